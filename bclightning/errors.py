@@ -1,0 +1,22 @@
+"""The error and the warnings that users are meant to read."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A mistake in the data or the settings. The message gives the cause and the remedy."""
+
+
+class DataWarning(UserWarning):
+    """The data allows a result, but not quite the one that was asked for."""
+
+
+class RunawayWarning(UserWarning):
+    """Training stopped because the objective turned negative or was no longer finite."""
+
+
+def listing(items: Iterable[object], most: int = 10) -> str:
+    """Quote the first `most` items for a message, and count the rest."""
+    quoted = [repr(str(item)) for item in items]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
