@@ -1,0 +1,29 @@
+"""Generators of synthetic rows: `SMOTE(k=5).fit(rows).sample(1000)`."""
+
+import copy
+from typing import Any
+
+from bclightning.errors import InputError, listing
+from bclightning.generators.base import Generator
+from bclightning.generators.gaussian import DiagonalGaussian, Gaussian
+from bclightning.generators.resampling import Bootstrap, Perturbed
+from bclightning.generators.smote import SMOTE
+
+__all__ = ["SMOTE", "Bootstrap", "DiagonalGaussian", "Gaussian", "Generator", "Perturbed"]
+
+GENERATORS: dict[str, type[Generator]] = {
+    "smote": SMOTE,
+    "bootstrap": Bootstrap,
+    "perturbed": Perturbed,
+    "gaussian": Gaussian,
+    "diagonal_gaussian": DiagonalGaussian,
+}
+
+
+def make_generator(generator: Any) -> Generator:
+    """A generator of one's own to fit, from a name or from an instance, which is left as it is."""
+    if isinstance(generator, Generator):
+        return copy.deepcopy(generator)
+    if generator not in GENERATORS:
+        raise InputError(f"Unknown generator {generator!r}. Use one of {listing(GENERATORS)}.")
+    return GENERATORS[generator]()

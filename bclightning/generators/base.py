@@ -1,0 +1,109 @@
+"""What every generator does: check its input, fit once, sample often."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from bclightning.errors import InputError
+from bclightning.rows import as_tensor
+from bclightning.seeding import make_rng
+
+Tensors = dict[str, Tensor]
+Remember = Callable[[Any, Callable[[], Tensors]], Tensors]
+"""`remember(key, build)` returns `build()`, or its stored result for an equal key (JSON values and tensors)."""
+
+
+def forget(key: Any, build: Callable[[], Tensors]) -> Tensors:
+    """The `Remember` that stores nothing."""
+    return build()
+
+
+class FitContext(NamedTuple):
+    """What a fit may use beside its own rows."""
+
+    others: Tensor | None
+    seed: int
+    remember: Remember
+
+
+class Generator(nn.Module, ABC):
+    """A model of one class's rows. Subclasses see them as a floating-point (rows, features) matrix.
+
+    Fitted state is kept in buffers, so `.to(device)` moves it. Columns that were constant stay constant.
+    """
+
+    needs_others = False
+    """Whether `fit` needs the rows of the other classes."""
+
+    costly = False
+    """Whether fitting and sampling are slow. If so, one generation set is used, and batches draw from a pool."""
+
+    constant: Tensor | None
+    first_row: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.row_shape: torch.Size | None = None
+
+    def check_size(self, count: int, subject: str) -> None:
+        """Raise if `count` rows are too few. `subject` starts the message, as in "Class 'fraud'"."""
+        if count < 1:
+            raise InputError(f"{subject} has no training rows. A generator needs at least one.")
+
+    def fit(self, rows: Any, *, others: Any = None, seed: int = 0, remember: Remember = forget) -> Self:
+        """Learn from `rows`, of any shape and numeric type. `seed` drives fits that are random."""
+        rows = _floating(rows)
+        self.check_size(len(rows), "The input")
+        flat = rows.reshape(len(rows), -1)
+        if not flat.is_meta and not flat.sum().isfinite() and (bad := int((~flat.isfinite()).sum())):
+            raise InputError(f"The generator's rows hold {bad:,} missing or infinite values. Impute or drop them.")
+        if others is not None:
+            others = _floating(others).to(flat).reshape(-1, flat.shape[1])
+        elif self.needs_others:
+            raise InputError(f"{type(self).__name__} needs the other class too. Call fit(rows, others=other_rows).")
+        constant = flat.amin(0) == flat.amax(0)
+        self.register_buffer("constant", constant if flat.is_meta or constant.any() else None)
+        self.register_buffer("first_row", flat[0].clone())
+        self._fit(flat, FitContext(others, seed, remember))
+        self.row_shape = rows.shape[1:]
+        return self
+
+    @torch.no_grad()
+    def sample(self, count: int, seed: int | torch.Generator | None = None) -> Tensor:
+        """Draw `count` rows, shaped like the input's and on its device. Without a seed, torch's global one is used."""
+        if self.row_shape is None:
+            raise InputError(f"{type(self).__name__} is not fitted. Call fit(rows) before sample.")
+        if count < 0:
+            raise InputError(f"Cannot draw {count} rows. Ask for 0 or more.")
+        if count == 0:
+            return self.first_row.new_empty(0, *self.row_shape)
+        rng = seed if seed is None or isinstance(seed, torch.Generator) else make_rng(self.first_row.device, int(seed))
+        rows = self._sample(count, rng)
+        if self.constant is not None:
+            rows = torch.where(self.constant, self.first_row, rows)
+        return rows.reshape(count, *self.row_shape)
+
+    @abstractmethod
+    def _fit(self, rows: Tensor, context: FitContext) -> None: ...
+
+    @abstractmethod
+    def _sample(self, count: int, rng: torch.Generator | None) -> Tensor: ...
+
+    def _integers(self, high: int, count: int, rng: torch.Generator | None) -> Tensor:
+        return torch.randint(high, (count,), generator=rng, device=self.first_row.device)
+
+    def _normal(self, count: int, width: int, rng: torch.Generator | None) -> Tensor:
+        return self.first_row.new_empty(count, width).normal_(generator=rng)
+
+
+def spread(rows: Tensor) -> Tensor:
+    """Each column's sample standard deviation; 0 for a single row."""
+    return rows.std(0, correction=int(len(rows) > 1))
+
+
+def _floating(rows: Any) -> Tensor:
+    rows = as_tensor(rows)
+    return rows if rows.dtype == torch.float64 else rows.float()

@@ -1,0 +1,49 @@
+"""Gaussian models of a class."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from bclightning.errors import InputError
+from bclightning.generators.base import FitContext, Generator, spread
+
+
+class Gaussian(Generator):
+    """N(mean, (1 − shrinkage) Σ + shrinkage diag Σ), with the sample mean and covariance Σ.
+
+    Σ is never formed or inverted, so it may be singular, and features may outnumber rows.
+    """
+
+    mean: Tensor
+    factor: Tensor
+    diagonal: Tensor
+
+    def __init__(self, shrinkage: float = 0.0) -> None:
+        super().__init__()
+        if not 0 <= shrinkage <= 1:
+            raise InputError(f"generator.shrinkage is {shrinkage}. Set it between 0 and 1.")
+        self.shrinkage = shrinkage
+
+    def _fit(self, rows: Tensor, context: FitContext) -> None:
+        self.register_buffer("mean", rows.mean(0))
+        self.register_buffer("diagonal", math.sqrt(self.shrinkage) * spread(rows))
+        if self.shrinkage < 1:
+            # factorᵀ factor is the covariance; QR keeps that product and drops the rows beyond the features.
+            factor = (rows - self.mean) * math.sqrt((1 - self.shrinkage) / max(len(rows) - 1, 1))
+            self.register_buffer("factor", torch.linalg.qr(factor, mode="r").R if len(rows) > rows.shape[1] else factor)
+
+    def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
+        rows = self.mean
+        if self.shrinkage < 1:
+            rows = torch.addmm(rows, self._normal(count, len(self.factor), rng), self.factor)
+        if self.shrinkage > 0:
+            rows = torch.addcmul(rows, self._normal(count, len(self.mean), rng), self.diagonal)
+        return rows
+
+
+class DiagonalGaussian(Gaussian):
+    """Independent Gaussian columns."""
+
+    def __init__(self) -> None:
+        super().__init__(shrinkage=1.0)

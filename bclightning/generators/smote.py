@@ -1,0 +1,49 @@
+"""SMOTE (Chawla et al., 2002), as in the paper's Algorithm 2."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from bclightning.errors import InputError
+from bclightning.generators.base import FitContext, Generator
+from bclightning.generators.neighbours import nearest_neighbours
+
+
+class SMOTE(Generator):
+    """x + U (neighbour − x), with x, one of its `k` nearest neighbours and U in [0, 1) all uniform.
+
+    >>> SMOTE(k=2).fit(torch.eye(4)).sample(100, seed=0).shape
+    torch.Size([100, 4])
+    """
+
+    rows: Tensor
+    neighbours: Tensor
+
+    def __init__(self, k: int = 5) -> None:
+        super().__init__()
+        if not isinstance(k, int) or k < 1:
+            raise InputError(f"generator.k is {k!r}. Set it to a whole number, 1 or more.")
+        self.k = k
+
+    def check_size(self, count: int, subject: str) -> None:
+        if count <= self.k:
+            smaller_k = f"Set generator.k={count - 1} or use" if count > 1 else "Use"
+            raise InputError(
+                f"{subject} has {count} training row{'s' * (count != 1)}, but {type(self).__name__} with k={self.k} "
+                f"needs {self.k + 1}. {smaller_k} generator=perturbed."
+            )
+
+    def _fit(self, rows: Tensor, context: FitContext) -> None:
+        self.register_buffer("rows", rows.clone(memory_format=torch.contiguous_format))
+        self.register_buffer("neighbours", nearest_neighbours(rows, self.k))
+
+    def _anchors(self, count: int, rng: torch.Generator | None) -> Tensor:
+        return self._integers(len(self.rows), count, rng)
+
+    def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
+        anchors = self._anchors(count, rng)
+        partners = self.neighbours.take(anchors * self.k + self._integers(self.k, count, rng))
+        steps = self.rows.new_empty(count).uniform_(generator=rng)
+        # A weighted sum of two looked-up rows in one pass, with no intermediate copy.
+        parents, weights = torch.stack([anchors, partners], 1), torch.stack([1 - steps, steps], 1)
+        return functional.embedding_bag(parents, self.rows, mode="sum", per_sample_weights=weights)

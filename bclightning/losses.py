@@ -1,0 +1,162 @@
+"""The objective, defined once for the mini-batch loop and the full-batch solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from bclightning.errors import InputError, listing
+
+METHODS = ("raw", "weighted", "syn", "bc_paper", "bc")
+
+
+def check_method(method: str, allowed: Sequence[str] = METHODS) -> None:
+    if method not in allowed:
+        raise InputError(f"Unknown method {method!r}. Use one of {listing(allowed)}.")
+
+
+@dataclass(frozen=True)
+class Guards:
+    """What `bc` adds to the paper's objective.
+
+    Args:
+        max_blocks: The majority is cut into generation sets, and Δ̂₀ is averaged over at most this many.
+        loss_cap: M in `M tanh(loss / M)`, applied to the losses inside Δ̂₀. `None` leaves them uncapped.
+        non_negative: Take the absolute value of mean synthetic loss plus Δ̂₀, which estimates a loss.
+        strengths: Multipliers of Δ̂₀ to try. The first is kept unless another wins on validation.
+        margin: The standard errors of paired validation gain that it takes to win.
+    """
+
+    max_blocks: int = 20
+    loss_cap: float | None = 4.0
+    non_negative: bool = True
+    strengths: Sequence[float] = (0.0, 0.5, 1.0)
+    margin: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "strengths", tuple(float(strength) for strength in self.strengths))
+        if self.max_blocks < 1:
+            raise InputError(f"guards.max_blocks is {self.max_blocks}. Set it to 1 or more.")
+        if self.loss_cap is not None and not self.loss_cap > 0:
+            raise InputError(f"guards.loss_cap is {self.loss_cap}. Set it above 0, or to null for no cap.")
+        if not self.strengths or min(self.strengths) < 0:
+            raise InputError(f"guards.strengths is {list(self.strengths)}. Give at least one, and none below 0.")
+        if not self.margin >= 0:
+            raise InputError(f"guards.margin is {self.margin}. Set it to 0 or more.")
+
+    def strengths_for(self, method: str) -> Sequence[float]:
+        return self.strengths if method == "bc" else (float(method == "bc_paper"),)
+
+
+def class_logits(output: Tensor) -> Tensor:
+    """A network's output as (rows, classes), in at least float32. A single logit z becomes (0, z)."""
+    output = output.to(torch.promote_types(output.dtype, torch.float32))
+    if output.ndim == 1:
+        output = output[:, None]
+    return functional.pad(output, (1, 0)) if output.shape[1] == 1 else output
+
+
+def sample_losses(logits: Tensor, labels: Tensor) -> Tensor:
+    """Cross-entropy of each row from (rows, classes) logits; with two classes, the paper's ℓ."""
+    return functional.cross_entropy(logits, labels, reduction="none")
+
+
+def soft_cap(losses: Tensor, cap: float | None) -> Tensor:
+    return losses if cap is None else cap * torch.tanh(losses / cap)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A weighted sum of the mean losses of groups of rows.
+
+        L = [ Σ_c n_c real_c + Σ_k ñ_k (synthetic_k + strength · Δ̂₀_k) ] / (Σ n_c + Σ ñ_k)
+        Δ̂₀_k = correction_k − synthetic_majority_k
+
+    Groups come in that order: real rows by class c, then for each filled-up class k its synthetic rows, then
+    the correction rows, then the synthetic majority rows. Groups that carry no weight may be left off the end.
+    """
+
+    real_counts: tuple[float, ...]
+    synthetic_counts: tuple[int, ...] = ()
+    strength: float = 0.0
+    loss_cap: float | None = None
+    non_negative: bool = False
+
+    @property
+    def core_groups(self) -> int:
+        """How many leading groups are training rows. The others only measure Δ̂₀."""
+        return len(self.real_counts) + len(self.synthetic_counts)
+
+    @property
+    def groups(self) -> int:
+        return self.core_groups + (2 * len(self.synthetic_counts) if self.strength else 0)
+
+    def coefficients(self, means: Sequence[Any]) -> list[Any]:
+        """The weight of each group's mean loss, for means that are floats or tensors."""
+        total = sum(self.real_counts) + sum(self.synthetic_counts)
+        real = [count / total for count in self.real_counts]
+        synthetic = [count / total for count in self.synthetic_counts]
+        if not self.strength:
+            return real + synthetic
+        if self.non_negative:
+            for k in range(len(synthetic)):
+                minority, correction, majority = means[len(real) + k :: len(synthetic)]
+                negative = minority + self.strength * (correction - majority) < 0
+                synthetic[k] = synthetic[k] * (1 - 2 * negative)
+        corrections = [self.strength * weight for weight in synthetic]
+        return real + synthetic + corrections + [-weight for weight in corrections]
+
+    def group_sums(self, losses: Tensor, sizes: Sequence[int]) -> Tensor:
+        """Sum consecutive groups of per-row losses, with those inside Δ̂₀ capped."""
+        groups = enumerate(losses.split(list(sizes)))
+        return torch.stack(
+            [soft_cap(part, None if g < self.core_groups else self.loss_cap).sum() for g, part in groups]
+        )
+
+    def __call__(self, means: Sequence[Any]) -> Any:
+        return sum(weight * mean for weight, mean in zip(self.coefficients(means), means, strict=True))
+
+
+class CorrectedLoss(NamedTuple):
+    loss: Tensor
+    delta0: Tensor
+
+
+def bias_corrected_loss(
+    real: Tensor,
+    synthetic_minority: Tensor,
+    correction: Tensor,
+    synthetic_majority: Tensor,
+    *,
+    strength: float = 1.0,
+    loss_cap: float | None = None,
+    non_negative: bool = False,
+) -> CorrectedLoss:
+    """L^bc from four vectors of per-sample losses; by default exactly the paper's.
+
+        Δ̂₀   = mean(correction) − mean(synthetic_majority)
+        L^bc = [ sum(real) + ñ₁ (mean(synthetic_minority) + Δ̂₀) ] / (n + ñ₁)
+
+    Samples lie along the last axis, and leading axes are independent problems. The keywords are those of `Guards`.
+    The `delta0` that is returned is neither capped nor scaled.
+
+    >>> result = bias_corrected_loss(*torch.tensor([[1.0, 3.0], [2.0, 2.0], [1.0, 2.0], [1.0, 1.0]]))
+    >>> result.loss.item(), result.delta0.item()
+    (2.25, 0.5)
+    """
+    groups = {
+        "real": real,
+        "synthetic_minority": synthetic_minority,
+        "correction": correction,
+        "synthetic_majority": synthetic_majority,
+    }
+    for name, losses in groups.items():
+        if losses.ndim == 0 or losses.shape[-1] == 0:
+            raise InputError(f"{name} has shape {tuple(losses.shape)}. Pass one loss for each row (reduction='none').")
+    objective = Objective((real.shape[-1],), (synthetic_minority.shape[-1],), strength, loss_cap, non_negative)
+    capped = [soft_cap(correction, loss_cap), soft_cap(synthetic_majority, loss_cap)]
+    means = [losses.mean(-1) for losses in (real, synthetic_minority, *capped)]
+    return CorrectedLoss(objective(means[: objective.groups]), correction.mean(-1) - synthetic_majority.mean(-1))

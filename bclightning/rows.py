@@ -1,0 +1,149 @@
+"""Users' rows and labels, whatever holds them, read by position and without a copy."""
+
+import copy
+import warnings
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset, Subset
+
+from bclightning.errors import InputError, listing
+
+CHUNK_VALUES = 1 << 21
+MAX_CLASSES = 1000
+
+
+class Rows:
+    """A selection of rows from a tensor, an array (memory-mapped too), a DataFrame or a map-style Dataset.
+
+    Rows keep their stored type until they are taken, so uint8 images stay small.
+    """
+
+    def __init__(self, source: Any, dtype: torch.dtype = torch.float32) -> None:
+        self.source = _readable(source)
+        self.dtype = dtype
+        self.device = self.source.device if isinstance(self.source, Tensor) else torch.device("cpu")
+        self.positions: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.source if self.positions is None else self.positions)
+
+    @property
+    def index_device(self) -> torch.device:
+        """Where positions should be kept: beside the stored rows."""
+        return self.source.device if isinstance(self.source, Tensor) else torch.device("cpu")
+
+    def select(self, positions: Any) -> Self:
+        chosen = copy.copy(self)
+        chosen.positions = self._in_source(torch.as_tensor(positions))
+        return chosen
+
+    def to(self, device: torch.device) -> Self:
+        """Deliver rows on `device`. Rows held in memory move there; files and Datasets stay where they are."""
+        moved = copy.copy(self)
+        moved.device = device
+        if isinstance(self.source, Tensor) and self.source.device != device:
+            stored = self.source if self.positions is None else self.source[self.positions]
+            moved.source, moved.positions = stored.to(device), None
+        return moved
+
+    def take(self, positions: Tensor) -> Tensor:
+        positions = self._in_source(positions)
+        if isinstance(self.source, Tensor):
+            taken = self.source.index_select(0, positions)
+        elif isinstance(self.source, np.ndarray):
+            taken = torch.from_numpy(np.asarray(self.source[positions.numpy()]))
+        else:
+            items = [self.source[position] for position in positions.tolist() or [0]]
+            inputs = [torch.as_tensor(item[0] if isinstance(item, tuple | list) else item) for item in items]
+            taken = torch.stack(inputs)[: len(positions)]
+        return taken.to(self.device, self.dtype)
+
+    def chunks(self, most_rows: int | None = None) -> Iterator[Tensor]:
+        """All rows in order, a few megabytes at a time."""
+        size = most_rows or max(1, CHUNK_VALUES // max(1, self.take(torch.arange(1)).numel()))
+        for positions in torch.arange(len(self), device=self.index_device).split(size):
+            yield self.take(positions)
+
+    def check_finite(self) -> None:
+        """Refuse NaN and infinity. A Dataset is not read for this."""
+        if not isinstance(self.source, Tensor | np.ndarray):
+            return
+        bad = sum((~chunk.isfinite()).sum(0).flatten() for chunk in self.chunks() if not chunk.sum().isfinite())
+        if isinstance(bad, Tensor) and bad.any():
+            raise InputError(
+                f"X has {int(bad.sum()):,} missing or infinite values, in the columns at positions "
+                f"{listing(bad.nonzero().flatten().tolist())}. Impute them or drop their rows."
+            )
+
+    def _in_source(self, positions: Tensor) -> Tensor:
+        positions = positions.to(self.index_device)
+        return positions if self.positions is None else self.positions[positions]
+
+
+def _readable(source: Any) -> Any:
+    if sparse.issparse(source) or (isinstance(source, Tensor) and source.layout != torch.strided):
+        raise InputError(f"X is sparse, with shape {tuple(source.shape)}, and synthetic rows are dense. Make it dense.")
+    if isinstance(source, IterableDataset):
+        raise InputError("An IterableDataset cannot be split by class. Pass a map-style Dataset or an array.")
+    if isinstance(source, Dataset | np.memmap):
+        return source
+    if isinstance(source, pd.DataFrame):
+        if text := [name for name, kind in source.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]:
+            raise InputError(f"The columns {listing(text)} are not numbers. One-hot encode them or drop them.")
+        source = source.to_numpy(np.float32, na_value=np.nan)
+    rows = as_tensor(source)
+    return rows[:, None] if rows.ndim == 1 else rows
+
+
+def as_tensor(values: Any) -> Tensor:
+    """A tensor on the memory of `values` where that is possible. It is only ever read."""
+    if isinstance(values, Tensor):
+        return values.detach()
+    array = np.ascontiguousarray(values)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"Rows must be numbers, but they have type {array.dtype}. Encode them first.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def dataset_labels(dataset: Any) -> np.ndarray:
+    """The labels of a Dataset of (input, label) pairs, from its `targets` where those are what it returns."""
+    if isinstance(dataset, Subset):
+        return dataset_labels(dataset.dataset)[np.asarray(dataset.indices)]
+    if not (isinstance(dataset, Dataset) and isinstance(dataset[0], tuple | list)):
+        raise InputError("No labels were given. Pass y, or a Dataset that returns (input, label) pairs.")
+    if hasattr(dataset, "targets") and getattr(dataset, "target_transform", None) is None:
+        targets = np.asarray(dataset.targets)
+        sample = np.linspace(0, len(targets) - 1, 32, dtype=int).tolist()
+        if len(targets) == len(dataset) and all(dataset[i][1] == targets[i] for i in sample):  # type: ignore[arg-type]
+            return targets
+    return np.asarray([np.asarray(dataset[i][1]).item() for i in range(len(dataset))])  # type: ignore[arg-type]
+
+
+def encode_labels(y: Any, classes: np.ndarray | None = None) -> tuple[Tensor, np.ndarray]:
+    """Each label's position among `classes`, which default to the sorted distinct labels."""
+    values = np.asarray(y.cpu() if isinstance(y, Tensor) else y)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise InputError(f"y has shape {values.shape}. Pass one label for each row.")
+    if missing := int(pd.isna(values).sum()):
+        raise InputError(f"{missing:,} of {len(values):,} labels are missing. Drop those rows or label them.")
+    codes, found = pd.factorize(values, sort=True)
+    if classes is not None:
+        positions = pd.Index(classes).get_indexer(found)
+        if (positions < 0).any():
+            raise InputError(f"The labels {listing(found[positions < 0])} have no training rows. Drop or add rows.")
+        return torch.from_numpy(positions[codes]), classes
+    if len(found) > MAX_CLASSES or (values.dtype.kind == "f" and (found % 1).any()):
+        raise InputError(f"y has {len(found):,} distinct values and looks continuous. Cut it into classes first.")
+    if len(found) < 2:
+        raise InputError(f"y has one class at most ({listing(found)}, {len(values):,} rows). Give two or more.")
+    return torch.from_numpy(codes), found

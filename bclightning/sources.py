@@ -1,0 +1,62 @@
+"""From a fitted generator to usable synthetic rows: shrinkage, valid categories and pooling."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from bclightning.generators import Generator
+from bclightning.seeding import derive_seed, make_rng
+
+POOL_ROWS = 4096
+POOL_EPOCHS = 10
+
+
+class Source:
+    """Synthetic rows of one class: centroid + rho (generated − centroid), with one valid level in each category.
+
+    Args:
+        centroid: The mean of the whole class, also where the generator saw a part of it.
+        one_hot_groups: For each categorical variable, the positions of its 0/1 columns.
+    """
+
+    def __init__(
+        self,
+        generator: Generator,
+        centroid: Tensor | None,
+        rho: float,
+        one_hot_groups: Sequence[Sequence[int]],
+        seed: int,
+    ) -> None:
+        self.generator, self.centroid, self.rho, self.seed = generator, centroid, rho, seed
+        self._pool: tuple[int, Tensor] | None = None
+        self._levels: Tensor | None = None
+        if one_hot_groups and centroid is not None:
+            width = max(map(len, one_hot_groups))
+            padded = [[*group, *[group[0]] * (width - len(group))] for group in one_hot_groups]
+            self._levels = torch.tensor(padded, device=centroid.device)
+            real = [[position < len(group) for position in range(width)] for group in one_hot_groups]
+            self._allowed = (centroid[self._levels] > 0) & torch.tensor(real, device=centroid.device)
+
+    def draw(self, count: int, rng: torch.Generator, epoch: int | None = None) -> Tensor:
+        """Draw fresh rows. Given an `epoch`, a costly generator's come from a pool that is renewed with the epochs."""
+        if epoch is not None and self.generator.costly:
+            pool = self._pool_for(epoch // POOL_EPOCHS)
+            rows = pool[torch.randint(len(pool), (count,), generator=rng, device=pool.device)]
+        else:
+            rows = self.generator.sample(count, rng)
+        if self.rho != 1 and self.centroid is not None:
+            rows = torch.lerp(self.centroid, rows, self.rho)
+        if self._levels is not None:
+            # Each level that the class has is drawn in proportion to its value, by a race of exponential clocks.
+            weights = rows[:, self._levels].clamp(min=1e-12)
+            race = (weights / torch.empty_like(weights).exponential_(generator=rng)).masked_fill(~self._allowed, -1)
+            winners = self._levels.expand(count, -1, -1).gather(2, race.argmax(2, keepdim=True))[..., 0]
+            rows = rows.index_fill(1, self._levels.flatten(), 0).scatter_(1, winners, 1)
+        return rows
+
+    def _pool_for(self, period: int) -> Tensor:
+        if self._pool is None or self._pool[0] != period:
+            rng = make_rng(self.generator.first_row.device, derive_seed(self.seed, "pool", period))
+            self._pool = period, self.generator.sample(POOL_ROWS, rng)
+        return self._pool[1]

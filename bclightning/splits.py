@@ -1,0 +1,82 @@
+"""Training, validation and test rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bclightning.errors import InputError, listing
+
+_PARTS = {"train": 0, "training": 0, "val": 1, "valid": 1, "validation": 1, "dev": 1, "test": 2, "testing": 2}
+
+
+class Split(NamedTuple):
+    """Row positions."""
+
+    train: np.ndarray
+    val: np.ndarray
+    test: np.ndarray
+
+
+def stratified_split(
+    labels: np.ndarray, seed: int, fractions: Sequence[float] = (0.6, 0.2, 0.2), groups: np.ndarray | None = None
+) -> Split:
+    """Split every class in `fractions`, with a row in each part where it has enough, and keep `groups` whole.
+
+    scikit-learn's splitters round a rare class down to no row, and its grouped ones are quadratic in the classes
+    and slow in the groups, so units (rows or groups) are dealt out here, stratified by their rarest class.
+    """
+    shares = np.asarray(fractions, dtype=float)
+    if shares.shape != (3,) or shares[0] <= 0 or (shares < 0).any() or not np.isclose(shares.sum(), 1):
+        raise InputError(f"fractions is {list(fractions)}. Give training, validation and test shares that sum to 1.")
+    rarity = np.argsort(np.argsort(np.bincount(labels), kind="stable"))[labels]
+    units = np.arange(len(labels)) if groups is None else pd.factorize(np.asarray(groups))[0]
+    if missing := int((units < 0).sum()):
+        raise InputError(f"{missing:,} rows have no group. Fill in the group column or drop those rows.")
+    strata = np.full(units.max() + 1, rarity.max())
+    np.minimum.at(strata, units, rarity)
+    # Strata only set the cuts, so a row's place in the shuffle does not depend on any label.
+    order = np.random.default_rng(seed).permutation(len(strata))
+    parts = np.zeros(len(strata), dtype=np.int8)
+    for stratum in np.unique(strata):
+        members = order[strata[order] == stratum]
+        for part in (1, 2):
+            wanted = max(round(shares[part] * (strata == stratum).sum()), int(shares[part] > 0))
+            count = min(wanted, len(members) - 1)
+            parts[members[:count]], members = part, members[count:]
+    return Split(*(np.flatnonzero(parts[units] == part) for part in range(3)))
+
+
+def named_split(names: Any, labels: np.ndarray, seed: int, groups: np.ndarray | None = None) -> Split:
+    """The user's split, from a name for each row. Without validation rows, a quarter of the training rows serve."""
+    words = pd.Series(np.asarray(names, dtype=object)).map(lambda name: str(name).strip().lower())
+    if unknown := sorted(set(words) - set(_PARTS)):
+        raise InputError(f"The split holds {listing(unknown)}. Mark every row as train, val or test.")
+    train, val, test = (np.flatnonzero(words.map(_PARTS) == part) for part in range(3))
+    if groups is not None:
+        spread = words.map(_PARTS).groupby(groups).nunique()
+        if (spread > 1).any():
+            raise InputError(
+                f"The groups {listing(spread.index[spread > 1])} lie in more than one part of the split. "
+                "Correct the split, or leave it out to have one drawn by group."
+            )
+    if len(train) and not len(val):
+        inner = stratified_split(labels[train], seed, (0.75, 0.25, 0), None if groups is None else groups[train])
+        train, val = train[inner.train], train[inner.val]
+    return Split(train, val, test)
+
+
+def check_split(split: Split, labels: np.ndarray, classes: Sequence[Any]) -> None:
+    """Every class needs training rows, and rows in each other part that is used. No row may be in two parts."""
+    used = np.concatenate(split)
+    if len(used) and not (used.min() >= 0 and used.max() < len(labels) and np.bincount(used).max() == 1):
+        raise InputError(f"The split must hold distinct row positions from 0 to {len(labels) - 1:,}. Correct it.")
+    for part, rows in zip(("training", "validation", "test"), split, strict=True):
+        absent = np.flatnonzero(np.bincount(labels[rows], minlength=len(classes)) == 0)
+        if len(absent) and (len(rows) or part == "training"):
+            count = int((labels == absent[0]).sum())
+            raise InputError(
+                f"Class {str(classes[absent[0]])!r} has {count:,} row{'s' * (count != 1)} in all, and none of them "
+                f"among the {part} rows. Each part needs one: add rows (or groups) of it, or change the split."
+            )

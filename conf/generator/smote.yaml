@@ -1,0 +1,2 @@
+_target_: bclightning.generators.SMOTE
+k: 5

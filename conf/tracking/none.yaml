@@ -1,0 +1,3 @@
+defaults: [mlflow]
+
+enabled: false
