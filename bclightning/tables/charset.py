@@ -1,0 +1,73 @@
+"""Find the encoding of a text file."""
+
+import codecs
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from bclightning.errors import DataWarning, InputError
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1e]")
+# Western text has a few accents inside ASCII words. Anything else is another script, or UTF-8 with stray bytes.
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{4}|(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,}(?![A-Za-z])"
+    rb"|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5][\x80-\xbf]|[\xe1-\xef][\x80-\xbf]{2}"
+)
+
+
+def detect_encoding(path: Path, given: str | None) -> str:
+    """A byte-order mark decides, then `given`, then UTF-8, then Windows-1252 if the text looks Western."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if given is not None:
+        return given
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if len(_CONTROL.findall(head)) > len(head) / 50 or even + odd > len(head) / 2:
+        raise InputError("It is a binary file, not a table. Give a CSV, TSV, Parquet, xlsx or npz file.")
+
+    problem = _first_non_utf8(path)
+    if problem is None:
+        return "utf-8"
+    if any(not block.isascii() and _NOT_WESTERN.search(block) for block in _blocks(path)):
+        raise InputError(
+            f"{problem}, and the file does not say which encoding it has. Save it as UTF-8, or set read.encoding: "
+            "cp1252 (Western), cp1250 (Central European), cp1251 (Cyrillic), gbk, shift_jis, cp949 or another."
+        )
+    warnings.warn(
+        f"{path.name}: {problem}, so the file is read as Windows-1252. If letters look wrong, set read.encoding.",
+        DataWarning,
+        stacklevel=2,
+    )
+    return "cp1252"
+
+
+def _blocks(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            yield block
+
+
+def _first_non_utf8(path: Path) -> str | None:
+    decoder, line = codecs.getincrementaldecoder("utf-8")(), 1
+    try:
+        for block in _blocks(path):
+            decoder.decode(block)
+            line += block.count(b"\n")
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError as error:
+        line += error.object.count(b"\n", 0, error.start)
+        return f"Line {line:,} is not UTF-8 (byte 0x{error.object[error.start]:02X})"
+    return None
