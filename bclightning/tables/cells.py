@@ -2,12 +2,13 @@
 
 import unicodedata
 from collections import Counter
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-Cells = pa.Array | pa.ChunkedArray
+Cells: TypeAlias = pa.Array | pa.ChunkedArray
 
 # Spaces of every width, and the invisible characters that exports leave around a value.
 PADDING = "".join(map(chr, [*range(0x21), 0xA0, *range(0x2000, 0x200C), 0x202F, 0x3000, 0xFEFF]))
@@ -44,8 +45,13 @@ def without(cells: Cells, markers: frozenset[str]) -> Cells:
     return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(list(markers))), _NOTHING, cells)
 
 
-def matches(cells: Cells, pattern: str) -> np.ndarray:
-    return np.asarray(pc.match_substring_regex(cells, pattern).fill_null(False))
+def matches(cells: Cells, pattern: str, among: np.ndarray | None = None) -> np.ndarray:
+    """Mark the cells in which `pattern` is found, trying only those that `among` marks."""
+    if among is None:
+        return np.asarray(pc.match_substring_regex(cells, pattern).fill_null(False))
+    marked = among.copy()
+    marked[among] = matches(cells.filter(among), pattern)
+    return marked
 
 
 def present(cells: Cells) -> np.ndarray:
@@ -74,14 +80,12 @@ def to_floats(cells: Cells, decimal: str) -> np.ndarray:
 
 def codes(cells: Cells, values: np.ndarray) -> np.ndarray:
     """Mark the cells that reading as `values` would damage: 007, 12E45 and integers too long for a float."""
-    marked = matches(cells, _CODE)
-    if (large := np.abs(values) >= EXACT_INTEGERS).any():
-        marked = marked | (large & matches(cells, r"^[-+]?\d+$"))
-    return marked
+    too_long = matches(cells, r"^[-+]?\d+$", among=np.abs(values) >= EXACT_INTEGERS)
+    return too_long | matches(cells, _CODE, among=values == np.floor(values))
 
 
 def fractions(values: np.ndarray) -> np.ndarray:
-    return np.isfinite(values) & (values != np.round(values))
+    return np.isfinite(values) & (values != np.floor(values))
 
 
 def tally(cells: Cells) -> Counter[str]:
@@ -94,8 +98,10 @@ def tally(cells: Cells) -> Counter[str]:
         cells = without(cells, MISSING_NUMBER)
         values = _plain_floats(cells)
     if values is not None:
-        either = matches(cells, r"^[-+]?[1-9]\d{0,2}\.\d{3}$")
-        forms = {".": np.asarray(pc.match_substring(cells, ".").fill_null(False)) & ~either, "either": either}
+        point_at = np.asarray(pc.find_substring(cells, ".").fill_null(-1))
+        three_places = (point_at > 0) & (np.asarray(pc.binary_length(cells).fill_null(0)) == point_at + 4)
+        either = matches(cells, r"^[-+]?[1-9]\d{0,2}\.\d{3}$", among=three_places)
+        forms = {".": (point_at >= 0) & ~either, "either": either}
     else:
         by_point, by_comma = to_floats(cells, "."), to_floats(cells, ",")
         point, comma = ~np.isnan(by_point), ~np.isnan(by_comma)

@@ -1,11 +1,13 @@
 """Judge from its training rows whether a column is a number, a category, or no feature at all."""
 
 import re
+import warnings
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from bclightning.errors import DataWarning
 from bclightning.tables import cells
 from bclightning.tables.values import as_levels, as_numbers, as_text, holds_numbers
 
@@ -31,7 +33,6 @@ def detect_kind(series: pd.Series, positions: np.ndarray) -> Kind:
     """
     if isinstance(series.dtype, pd.CategoricalDtype) and holds_numbers(series.cat.categories.to_series()):
         return "category"
-    name = _words(series.name)
     values, unreadable = as_numbers(series, booleans=False)
     known = ~np.isnan(values)
     if not known.any() and not unreadable.any():
@@ -40,13 +41,13 @@ def detect_kind(series: pd.Series, positions: np.ndarray) -> Kind:
         not holds_numbers(series) and not cells.fractions(values).any() and cells.codes(as_text(series), values).any()
     )
     if not coded and not unreadable.any():
-        return _number_kind(name, values[known], positions[known])
+        return _number_kind(str(series.name), values[known], positions[known])
 
     text = as_text(series).drop_null()
     if cells.matches(text, _DATE).mean() > 0.5:
         return "date"
     distinct = len(as_levels(series).values)
-    if distinct > 2 and _ID_NAME.fullmatch(name):
+    if distinct > 2 and _ID_NAME.fullmatch(_words(series.name)):
         return "identifier"
     share = known.sum() / (known.sum() + unreadable.sum())
     if not coded and (share >= 0.8 or (share > 0.5 and distinct > min(10, len(text) / 2))):
@@ -61,14 +62,23 @@ def _number_kind(name: str, values: np.ndarray, positions: np.ndarray) -> Kind:
         return "number"
     low, high, count, distinct = float(values.min()), float(values.max()), len(values), len(np.unique(values))
     serial_days, year_month_day = low > 10_000 and high < 80_000, low > 1900_00_00 and high < 2100_00_00
-    if "date" in name.split() and (serial_days or year_month_day):
+    if "date" in _words(name).split() and (serial_days or year_month_day):
         return "date"
     counts_rows = count >= 10 and np.ptp(values - positions) == 0
     # Measurements as crowded as this would repeat a value; a shuffled counter does not.
     shuffled_counter = count >= 50 and distinct == count and high - low < 3 * count
-    named = distinct > 2 and _ID_NAME.fullmatch(name)
-    too_long = max(-low, high) >= cells.EXACT_INTEGERS and distinct > 0.9 * count >= 3 and high < 2**64 and low > 0
-    return "identifier" if named or counts_rows or shuffled_counter or too_long else "number"
+    named = distinct > 2 and _ID_NAME.fullmatch(_words(name))
+    too_long = low >= 0 and cells.EXACT_INTEGERS <= high < 2**64 and distinct > max(0.9 * count, 3)
+    if named or counts_rows or shuffled_counter or too_long:
+        return "identifier"
+    if distinct > 2 and low >= 36_526 and high < 49_310:  # how a spreadsheet stores the years 2000 to 2034
+        warnings.warn(
+            f"Column {name!r} is read as numbers, but {low:,.0f} to {high:,.0f} could be spreadsheet dates. "
+            "Name it in data.drop if they are, or in data.numeric if they are not.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return "number"
 
 
 def _words(name: object) -> str:

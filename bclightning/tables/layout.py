@@ -86,6 +86,9 @@ def _split_header(sample: list[Row], *, given: bool) -> tuple[Row, list[Row]]:
             f"Line {header.line} holds numbers where the column names should be: {listing(rows[start].values(), 5)}. "
             f"Add a line of names, or set read.header_row to the line that has them ({header.line} if these are names)."
         )
+    if len(body) > 1 and len(rows[start + 1]) > 1 and not "".join(rows[start + 1].values()).strip("-=[]()"):
+        warnings.warn(f"Line {body[0].line} holds only dashes, and is left out.", DataWarning, stacklevel=2)
+        return header, body[1:]
     if len(body) > 1 and _holds_words(below := rows[start + 1], numeric, least=min(2, len(below))):
         found = f"Line {body[0].line} holds words above columns of numbers ({listing(below.values(), 5)})"
         if not given:
@@ -136,9 +139,9 @@ def _aligned(rows: Iterable[Row], header: Row, width: int, pad: bool) -> Iterato
         if count != width:
             if (count < named and not pad) or max(_filled(row)) >= width:
                 raise InputError(
-                    f"Line {row.line:,} has {count:,} cells ({listing((cell[:30] for cell in row.cells), 4)}), but the "
-                    f"header on line {header.line} has {width:,}. Correct that line, with quotes around any cell that "
-                    "holds the delimiter, or set read.delimiter or read.header_row."
+                    f"The header on line {header.line} has {width:,} cells, but line {row.line:,} has {count:,}: "
+                    f"{listing((cell[:30] for cell in row.cells), 4)}. Correct or remove that line (a cell that holds "
+                    "the delimiter needs quotes), or set read.delimiter or read.header_row."
                 )
             row = Row(row.line, (row.cells + [""] * width)[:width])
         if row.cells != header.cells or width == 1:  # files that were joined repeat their header

@@ -69,7 +69,7 @@ def as_levels(series: pd.Series) -> Levels:
         is_number = np.isfinite(numbers) & ~cells.codes(text, numbers)
         words = pc.replace_substring_regex(text, r"\s+", " ").to_pylist()
         values = [_level(n) if ok else word for word, n, ok in zip(words, numbers.tolist(), is_number, strict=True)]
-        first = np.unique(raw_codes, return_index=True)[1][-len(words) :] if words else []
+        first = np.unique(raw_codes, return_index=True)[1][-len(words) :] if words else raw_codes[:0]
         spellings = [w if isinstance(v, str) else _level(v) for w, v in zip(words, series.iloc[first], strict=True)]
 
     counts = np.bincount(raw_codes[raw_codes >= 0], minlength=len(values)).tolist()
