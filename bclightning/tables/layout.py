@@ -85,6 +85,7 @@ def _split_header(sample: list[Row], *, given: bool) -> tuple[Row, list[Row]]:
         raise InputError(
             f"Line {header.line} holds numbers where the column names should be: {listing(rows[start].values(), 5)}. "
             f"Add a line of names, or set read.header_row to the line that has them ({header.line} if these are names)."
+            + (" For a single column with decimal commas, set read.delimiter=semicolon." if start else "")
         )
     if len(body) > 1 and len(rows[start + 1]) > 1 and not "".join(rows[start + 1].values()).strip("-=[]()"):
         warnings.warn(f"Line {body[0].line} holds only dashes, and is left out.", DataWarning, stacklevel=2)
