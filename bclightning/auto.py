@@ -12,7 +12,7 @@ from bclightning.tuning import LinearModel, Problem
 L2_FACTORS = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.03)
 
 
-def blend(problem: Problem, l2: float | None) -> LinearModel:
+def blend(problem: Problem, l2: float | None, use_folds: bool = True) -> LinearModel:
     """Average the candidates' coefficients, with weights that fall exponentially in held-out balanced BCE."""
     penalties = [factor * default_l2(problem.counts) for factor in L2_FACTORS] if l2 is None else [l2]
     variants = {
@@ -20,7 +20,7 @@ def blend(problem: Problem, l2: float | None) -> LinearModel:
         "perturbed": ("syn", replace(problem, synthesis=replace(problem.synthesis, generator=Perturbed()))),
         "gaussian": ("syn", replace(problem, synthesis=replace(problem.synthesis, generator=Gaussian(0.3)))),
     }
-    folds = list(problem.folds())
+    folds = list(problem.folds()) if use_folds else []
     names, models, scores = [], [], []
     for name, (method, variant) in variants.items():
         final = variant.fits(method)

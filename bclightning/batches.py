@@ -30,16 +30,18 @@ class Batches:
 
     Args:
         batch_size: Real rows in a step, over all ranks; `None` for all of them.
+        pooled: Let costly generators draw from their pools.
     """
 
-    def __init__(self, data: Augmentation, method: str, guards: Guards, batch_size: int | None = None) -> None:
-        self.data = data
+    def __init__(
+        self, data: Augmentation, method: str, guards: Guards, batch_size: int | None = None, pooled: bool = False
+    ) -> None:
+        self.data, self.pooled = data, pooled
         self.steps = math.ceil(len(data.labels) / (batch_size or len(data.labels)))
         filled = [] if method in ("raw", "weighted") else list(data.synthetic_counts)
         self.sources = {label: data.minority_source(label) for label in filled}
-        max_blocks = guards.max_blocks if method == "bc" else None
         corrected = filled if any(guards.strengths_for(method)) else []
-        self.blocks = {label: data.blocks(label, max_blocks) for label in corrected}
+        self.blocks = {label: data.blocks(label, guards.blocks_for(method)) for label in corrected}
         self._orders: tuple[int, list[Tensor]] | None = None
 
     def __len__(self) -> int:
@@ -49,7 +51,7 @@ class Batches:
         """Every rank makes the same draws and keeps every `world_size`-th row."""
         data = self.data
         rng = make_rng(data.rows.device, derive_seed(data.seed, "draws", epoch, step))
-        pool_epoch = None if self.steps == 1 and epoch == 0 else epoch
+        pool_epoch = epoch if self.pooled else None
         real = [order[self._share(len(order), step)] for order in self._shuffled(epoch)]
         synthetic = [
             source.draw(math.ceil(data.synthetic_counts[label] / self.steps), rng, pool_epoch)

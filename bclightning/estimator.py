@@ -16,7 +16,8 @@ from bclightning.augmentation import Synthesis
 from bclightning.auto import blend
 from bclightning.errors import InputError, RunawayWarning
 from bclightning.linear import Labelled
-from bclightning.losses import METHODS, Guards, check_method, class_logits
+from bclightning.losses import Guards, class_logits
+from bclightning.methods import ALL_METHODS, check_method
 from bclightning.priors import Prior, class_ratio, shift_logits
 from bclightning.rows import as_tensor, encode_labels
 from bclightning.tuning import Problem, tune
@@ -76,7 +77,7 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, eval_set: tuple[Any, Any] | None = None) -> Self:
         """Fit on X. Choices are made on `eval_set`; without it, on folds of X, before a last fit on all of X."""
-        check_method(self.method, (*METHODS, "auto"))
+        check_method(self.method, ALL_METHODS)
         if self.l2 != "auto" and not (isinstance(self.l2, Real) and 0 <= float(self.l2) < np.inf):
             raise InputError(f"l2 is {self.l2!r}. Use 'auto' or a number, 0 or more.")
         synthesis = Synthesis(
@@ -153,5 +154,5 @@ def _standardise(X: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         squares += shifted.square_().sum(0)
     mean = sums / len(X)
     scale = (squares / len(X) - mean**2).clamp(min=0).sqrt()
-    scale[scale == 0] = 1
+    scale[scale <= 1e-14 * origin.abs()] = 1  # no spread beyond rounding error
     return rows.sub_(mean.to(rows.dtype)).div_(scale.to(rows.dtype)), origin + mean, scale

@@ -8,14 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bclightning.errors import InputError, listing
-
-METHODS = ("raw", "weighted", "syn", "bc_paper", "bc")
-
-
-def check_method(method: str, allowed: Sequence[str] = METHODS) -> None:
-    if method not in allowed:
-        raise InputError(f"Unknown method {method!r}. Use one of {listing(allowed)}.")
+from bclightning.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -49,6 +42,10 @@ class Guards:
 
     def strengths_for(self, method: str) -> Sequence[float]:
         return self.strengths if method == "bc" else (float(method == "bc_paper"),)
+
+    def blocks_for(self, method: str) -> int | None:
+        """`None` stands for the paper's single split of the majority."""
+        return self.max_blocks if method == "bc" else None
 
 
 def class_logits(output: Tensor) -> Tensor:
@@ -118,6 +115,10 @@ class Objective:
 
     def __call__(self, means: Sequence[Any]) -> Any:
         return sum(weight * mean for weight, mean in zip(self.coefficients(means), means, strict=True))
+
+    def from_sums(self, sums: Tensor, sizes: Sequence[int]) -> Tensor:
+        """The objective from `group_sums`, for groups of `sizes` rows."""
+        return self([total / size for total, size in zip(sums.unbind(), sizes, strict=False)])
 
 
 class CorrectedLoss(NamedTuple):

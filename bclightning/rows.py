@@ -128,7 +128,10 @@ def dataset_labels(dataset: Any) -> np.ndarray:
 
 
 def encode_labels(y: Any, classes: np.ndarray | None = None) -> tuple[Tensor, np.ndarray]:
-    """Each label's position among `classes`, which default to the sorted distinct labels."""
+    """Each label's position among `classes`, which default to the sorted distinct labels, or a Categorical's own."""
+    if classes is None and isinstance(y, pd.Categorical):
+        y = y.remove_unused_categories()
+        classes = y.categories.to_numpy() if len(y.categories) > 1 else None
     values = np.asarray(y.cpu() if isinstance(y, Tensor) else y)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]

@@ -175,11 +175,10 @@ def _quasi_newton(
 ) -> Solution:
     point = start.clone().requires_grad_()
     optimizer = torch.optim.LBFGS([point], max_iter=10, history_size=20, line_search_fn="strong_wolfe")
-    sizes = start.new_tensor(batch.sizes)
 
     def loss() -> Tensor:
         losses = sample_losses(class_logits(linear_logits(batch.inputs, point)), batch.labels).double()
-        return objective((objective.group_sums(losses, batch.sizes) / sizes).unbind())
+        return objective.from_sums(objective.group_sums(losses, batch.sizes), batch.sizes)
 
     def closure() -> Tensor:
         optimizer.zero_grad()

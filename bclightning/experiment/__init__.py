@@ -1,0 +1,1 @@
+"""Running jobs: configuration, caching, tracking and reports."""

@@ -1,0 +1,123 @@
+"""From a job's settings to its DataModule: files, arrays, split, optional encoder."""
+
+import inspect
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from hydra.utils import get_method, instantiate
+from torch import Tensor
+
+from bclightning.datamodule import ImbalancedDataModule
+from bclightning.datasets.loaded import Context, Loaded
+from bclightning.errors import DataWarning, InputError, listing
+from bclightning.experiment.cache import fingerprint, remember_in
+from bclightning.experiment.encoding import encode
+from bclightning.experiment.state import Job
+from bclightning.experiment.terminal import progress, say, show_table
+from bclightning.saved import Preprocessing
+from bclightning.splits import Split, check_split, named_split, stratified_split
+from bclightning.tables import ReadOptions, TableEncoder
+
+_COLUMNS_SHOWN_SINGLY = 25
+
+
+@dataclass(frozen=True)
+class Inputs:
+    loaded: Loaded
+    preprocessing: Preprocessing
+    features: Tensor
+    data: ImbalancedDataModule
+
+
+def load(job: Job) -> tuple[Loaded, str]:
+    """The data, and a fingerprint of its content."""
+    arguments = dict(job.settings["data"])
+    loader = get_method(arguments.pop("_target_"))
+    read = ReadOptions(**job.settings["read"])
+    context = Context(job.cache_dir, read, remember_in(job.cache_dir, "frames"), progress, say)
+    try:
+        inspect.signature(loader).bind(context, **arguments)
+    except TypeError as error:
+        raise InputError(f"The data settings do not fit {loader.__name__}: {error}. Correct them.") from error
+    loaded: Loaded = loader(context, **arguments)
+    extras = [_hashes(pd.Series(part).astype(str)) for part in (loaded.split, loaded.groups) if part is not None]
+    rows = loaded.rows if isinstance(loaded.rows, Tensor) else [list(map(str, loaded.rows)), _hashes(loaded.rows)]
+    return loaded, fingerprint(rows, torch.tensor(loaded.labels), list(loaded.classes), extras)
+
+
+def prepare(job: Job, loaded: Loaded, data_key: str) -> Inputs:
+    settings = job.settings
+    generator = instantiate(settings["generator"], _convert_="all")
+    split = _split(loaded, settings["seed"], settings["fractions"])
+    groups: Any = ()
+    if isinstance(loaded.rows, Tensor):
+        if settings["export_synthetic"]:
+            raise InputError("export_synthetic is for tables: for images, synthetic rows are features. Set it to 0.")
+        encoder, features = None, None
+        if settings["encoder"]["enabled"]:
+            encoder, features = encode(job, loaded.rows, loaded.labels, split, data_key)
+        preprocessing = Preprocessing(loaded.kind, image_shape=tuple(loaded.rows.shape[1:]), encoder=encoder)
+        features = preprocessing.image_features(loaded.rows).float() if features is None else features
+    else:
+        table = TableEncoder.fit(loaded.rows, split.train, **loaded.column_kinds)
+        _show_columns(table, briefly=job.sweep_folder is not None)
+        preprocessing, groups = Preprocessing("table", table), table.one_hot_groups
+        features = preprocessing.features(loaded.rows)
+    _warn_of_duplicates(features, split)
+    sizes = {name: settings[name] for name in ("generation_size", "synthetic_minority", "synthetic_majority")}
+    data = ImbalancedDataModule(
+        features,
+        pd.Categorical.from_codes(loaded.labels, list(map(str, loaded.classes))),
+        generator,
+        rho=settings["rho"],
+        seed=settings["seed"],
+        batch_size=settings["batch_size"],
+        split=split,
+        one_hot_groups=groups,
+        remember=remember_in(job.cache_dir, "generators"),
+        **sizes,
+    )
+    return Inputs(loaded, preprocessing, features, data)
+
+
+def _split(loaded: Loaded, seed: int, fractions: list[float]) -> Split:
+    if loaded.split is None:
+        split = stratified_split(loaded.labels, seed, fractions, loaded.groups)
+    else:
+        split = named_split(loaded.split, loaded.labels, seed, loaded.groups)
+    check_split(split, loaded.labels, loaded.classes)
+    if not (len(split.val) and len(split.test)):
+        sizes = "{:,} training, {:,} validation and {:,} test rows".format(*map(len, split))
+        raise InputError(f"The split has {sizes}. Each part needs some: add rows or groups, or change data.split.")
+    return split
+
+
+def _show_columns(table: TableEncoder, briefly: bool) -> None:
+    described = table.describe()
+    if len(described) <= _COLUMNS_SHOWN_SINGLY and not briefly:
+        return show_table("Columns", ["column", "read as"], described)
+    for how in dict.fromkeys(how for _, how in described):
+        names = [name for name, other in described if other == how]
+        say(
+            f"{len(names):,} column{'s' * (len(names) > 1)}, {how}: {listing(names, 5 if names[0] in table.columns else 50)}"
+        )
+
+
+def _warn_of_duplicates(features: Tensor, split: Split) -> None:
+    hashes = _hashes(pd.DataFrame(features.numpy())).numpy()
+    held_out = np.concatenate([split.val, split.test])
+    if repeated := int(np.isin(hashes[held_out], hashes[split.train]).sum()):
+        warnings.warn(
+            f"{repeated:,} of {len(held_out):,} validation and test rows are duplicates of training rows, which can "
+            "flatter the results. If they are the same cases, remove them or set data.group.",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def _hashes(rows: pd.DataFrame | pd.Series) -> Tensor:
+    return torch.tensor(pd.util.hash_pandas_object(rows, index=False).to_numpy().view(np.int64))

@@ -1,0 +1,86 @@
+"""From Hydra to a job, and what happens around a sweep. Light enough to answer `--help` at once."""
+
+import os
+import re
+import sys
+import traceback
+import uuid
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from bclightning.errors import InputError
+from bclightning.experiment.cli import explain, short_errors
+from bclightning.experiment.credentials import scrub
+from bclightning.experiment.settings import check_settings, digest, plain_settings
+from bclightning.experiment.state import SWEEP_FILE, Job
+from bclightning.experiment.terminal import complain
+from bclightning.experiment.tracking import tracking_uri
+from bclightning.files import write_json
+
+
+def _job_folder(*, _root_: DictConfig) -> str:
+    """Named by its settings, so that a rerun of a sweep, a wider one too, finds each job again."""
+    settings = plain_settings(_root_)
+    name = f"{_root_.hydra.runtime.choices.generator}_rho{settings['rho']}_seed{settings['seed']}_{digest(settings)}"
+    return re.sub(r"[^\w.-]", "_", name)
+
+
+OmegaConf.register_new_resolver("job_folder", _job_folder, replace=True)
+
+
+def launch_job(config: DictConfig) -> None:
+    """Run one job. In a sweep, a failure is noted in its folder and the sweep goes on."""
+    hydra = HydraConfig.get()
+    sweep_folder = Path(hydra.sweep.dir).absolute() if hydra.mode == RunMode.MULTIRUN else None
+    job = Job(plain_settings(config), hydra.runtime.choices["generator"], Path(hydra.runtime.output_dir), sweep_folder)
+    if os.environ.get("RANK", "0") != "0":
+        return _run(job)
+    with FileLock(job.folder / ".job.lock"):
+        try:
+            job.claim()
+            _run(job)
+        except Exception as error:
+            message = explain(error)
+            with suppress(OSError):  # the disk may be full
+                if job.state().get("status") != "finished":
+                    job.update(status="failed", error=message or scrub(f"{type(error).__name__}: {error}"))
+            if sweep_folder is None:
+                raise
+            complain(f"Job {job.name} failed: {message or scrub(traceback.format_exc())}")
+
+
+def _run(job: Job) -> None:
+    check_settings(job.settings)
+    if job.settings["tracking"]["enabled"]:
+        tracking_uri(job.settings["tracking"]["uri"])
+    from bclightning.experiment.processes import run_on_all_devices
+
+    run_on_all_devices(job)
+
+
+class SweepCallback(Callback):
+    """Gives a sweep its identity, and ends it with the report."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        with short_errors():
+            if "TORCHELASTIC_RUN_ID" in os.environ:
+                raise InputError("torchrun would start the sweep once for each rank. Use -m with trainer=ddp instead.")
+            folder = Path(config.hydra.sweep.dir)
+            if not (folder / SWEEP_FILE).exists():
+                write_json(
+                    folder / SWEEP_FILE, {"name": f"sweep {'/'.join(folder.parts[-2:])}", "key": uuid.uuid4().hex}
+                )
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        with short_errors():
+            from bclightning.experiment.reporting import report_folder
+
+            if not report_folder(Path(config.hydra.sweep.dir), plain_settings(config)["tracking"]):
+                sys.exit(1)

@@ -1,0 +1,77 @@
+"""A job, and the file in its folder that says how far it has come."""
+
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bclightning.experiment.settings import Settings, digest, effective
+from bclightning.files import read_json, write_json
+
+STATE_FILE = "job.json"
+SWEEP_FILE = "sweep.json"
+REPLACED = "replaced"
+FORMAT_VERSION = 1
+
+_OUTPUTS = (
+    STATE_FILE,
+    ".resume",
+    "config.yaml",
+    "curves.json",
+    "diagnostics.png",
+    "models",
+    "predictions.csv",
+    "report.html",
+    "results.csv",
+    "rows.png",
+    "summary.csv",
+    "synthetic.csv",
+    "tracking",
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    """One (data, seed, generator, rho)."""
+
+    settings: Settings
+    generator: str
+    folder: Path
+    sweep_folder: Path | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.generator} rho={self.settings['rho']} seed={self.settings['seed']}"
+
+    @property
+    def cache_dir(self) -> Path:
+        return Path(self.settings["cache_dir"]).expanduser().absolute()
+
+    def state(self) -> dict[str, Any]:
+        file = self.folder / STATE_FILE
+        return dict(read_json(file)) if file.exists() else {}
+
+    def update(self, **changes: Any) -> None:
+        write_json(self.folder / STATE_FILE, self.state() | changes)
+
+    def claim(self, fingerprint: str | None = None) -> None:
+        """Make the folder this job's. What other settings or other data left there is moved aside, never deleted."""
+        state = self.state()
+        other_data = fingerprint is not None and state.get("fingerprint", fingerprint) != fingerprint
+        if state and (state["digest"] != digest(self.settings) or other_data):
+            aside = self.folder / REPLACED / state["key"]
+            aside.mkdir(parents=True, exist_ok=True)
+            for name in reversed(_OUTPUTS):
+                if (self.folder / name).exists():
+                    (self.folder / name).rename(aside / name)
+            state = {}
+        if not state:
+            identity = {"key": uuid.uuid4().hex, "digest": digest(self.settings), "settings": effective(self.settings)}
+            self.update(format_version=FORMAT_VERSION, name=self.name, status="unfinished", **identity)
+        if fingerprint is not None and "fingerprint" not in state:
+            self.update(fingerprint=fingerprint)
+
+
+def job_folders(root: Path) -> list[Path]:
+    """Every job at or below `root`, except those that were moved aside."""
+    return sorted(file.parent for file in root.rglob(STATE_FILE) if REPLACED not in file.relative_to(root).parts)

@@ -1,0 +1,80 @@
+"""The image encoder: ResNet-18 up to its global average pooling."""
+
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor, nn
+from torchvision.models import resnet18
+
+from bclightning.errors import InputError, listing
+
+FEATURES = 512
+
+
+class Encoder(nn.Module):
+    """(rows, channels, height, width) pixels from 0 to 255 in, (rows, 512) features out."""
+
+    pixel_mean: Tensor
+    pixel_sd: Tensor
+
+    def __init__(self, channels: int, pixel_mean: float = 0.0, pixel_sd: float = 1.0, seed: int = 0) -> None:
+        super().__init__()
+        self.register_buffer("pixel_mean", torch.tensor(pixel_mean))
+        self.register_buffer("pixel_sd", torch.tensor(pixel_sd))
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            self.resnet = resnet18()
+            self.resnet.conv1 = nn.Conv2d(channels, 64, kernel_size=7, stride=2, padding=3, bias=False)
+            nn.init.kaiming_normal_(self.resnet.conv1.weight, mode="fan_out")
+        self.resnet.fc = nn.Identity()
+        self.resnet.to(memory_format=torch.channels_last)
+
+    def forward(self, images: Tensor) -> Tensor:
+        scaled = (images.float() - self.pixel_mean) / self.pixel_sd
+        return self.resnet(scaled.contiguous(memory_format=torch.channels_last))
+
+    @torch.no_grad()
+    def features(self, images: Tensor) -> Tensor:
+        """The frozen encoder's features, in float32 on the CPU."""
+        return self.eval()(images.to(self.pixel_mean.device)).cpu()
+
+    def load_weights(self, file: Path) -> None:
+        """Take ResNet-18 weights named as in torchvision and timm, under any prefix. The classifier is ignored."""
+        try:
+            state = load_file(file) if file.suffix == ".safetensors" else torch.load(file, "cpu", weights_only=True)
+            state = state.get("state_dict", state)
+        except Exception as error:  # torch.load has no error type of its own
+            raise InputError(f"{file} holds no plain weights. Save the state_dict, or use safetensors.") from error
+        first = min((name for name in state if name.endswith("conv1.weight")), key=len, default="conv1.weight")
+        prefix, own = first.removesuffix("conv1.weight"), self.resnet.state_dict()
+        found = {name: state[prefix + name] for name in own if prefix + name in state}
+        channels = self.resnet.conv1.in_channels
+        if "conv1.weight" in found and found["conv1.weight"].shape[1] != channels:
+            # On a grey image the result is the same as with equal colour channels.
+            found["conv1.weight"] = found["conv1.weight"].sum(1, keepdim=True).repeat(1, channels, 1, 1) / channels
+        needed = [name for name in own if not name.endswith("num_batches_tracked")]
+        if wrong := [name for name in needed if name not in found or found[name].shape != own[name].shape]:
+            raise InputError(f"{file} is not a ResNet-18: {listing(wrong, 3)} do not fit. Change encoder.weights.")
+        self.resnet.load_state_dict(own | found)
+        if "pixel_mean" in state:
+            self.pixel_mean.copy_(state["pixel_mean"])
+            self.pixel_sd.copy_(state["pixel_sd"])
+
+
+def weights_file(name: str) -> Path:
+    """A local file, or the weights of a Hugging Face model such as timm/resnet18.a1_in1k."""
+    path = Path(name).expanduser()
+    if path.is_file():
+        return path
+    if name.count("/") != 1 or path.is_absolute() or path.suffix in (".pt", ".pth", ".ckpt", ".safetensors", ".bin"):
+        raise InputError(f"There is no file {name!r}. Set encoder.weights to a file or to timm/resnet18.a1_in1k.")
+    from huggingface_hub import hf_hub_download
+
+    try:
+        return Path(hf_hub_download(name, "model.safetensors"))
+    except Exception as error:
+        raise InputError(
+            f"{name!r} is no file, and Hugging Face did not deliver it ({type(error).__name__}). "
+            "Check encoder.weights and the connection."
+        ) from error

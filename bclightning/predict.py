@@ -1,0 +1,18 @@
+"""`python -m bclightning.predict model=MODEL_DIR input=FILE output=FILE`."""
+
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from bclightning.experiment.cli import run_command
+
+
+def _predict(config: DictConfig) -> None:
+    from bclightning.experiment.prediction import predict_file
+
+    settings: Any = OmegaConf.to_container(config, resolve=True)
+    predict_file(settings)
+
+
+if __name__ == "__main__":
+    run_command(_predict, "predict")

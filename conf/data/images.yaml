@@ -1,0 +1,8 @@
+_target_: bclightning.datasets.images.load_images
+path: null # a folder of class folders, or a table of image paths
+target: null # in a table: the column to predict
+image_column: path # in a table: the paths, absolute or relative to the table
+group: null
+split: null
+size: 112 # images are scaled to this many pixels a side
+skip_bad_images: false

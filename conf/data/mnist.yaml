@@ -1,0 +1,5 @@
+_target_: bclightning.datasets.mnist.load_mnist
+root: null # holds the IDX files; null: download them
+digits: [0, 1, 2, 3, 4]
+minority: 4 # null: each digit is a class
+tail: 1.0 # below 1, the share of its images that the last digit keeps

@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - images
+  - override /data: echonet

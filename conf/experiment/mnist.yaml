@@ -1,0 +1,9 @@
+# @package _global_
+defaults:
+  - override /data: mnist
+  - override /generator: perturbed
+
+optimizer:
+  lr: 0.002
+trainer:
+  max_epochs: 10

@@ -1,0 +1,21 @@
+defaults:
+  - command
+  - read: detect
+  - _self_
+
+model: null # a saved model's folder, such as RUN/models/bc
+input: null # a table, a folder of images or videos, or an EchoNet root
+output: predictions.csv
+id: null # the column that names each row; null: the identifier columns seen in training, else the row number
+image_column: path # for a table of image paths
+prevalence: null # of the rare class, for `probability`; null: as in training
+
+hydra:
+  job:
+    name: predict
+  output_subdir: null
+  run:
+    dir: .
+  help:
+    header: Score a table, an image folder or EchoNet videos with a saved model.
+    footer: "Example: python -m bclightning.predict model=RUN/models/bc input=new.csv output=scores.csv"

@@ -1,0 +1,53 @@
+defaults:
+  - command
+  - _self_
+  - data: digits
+  - read: detect
+  - encoder: none
+  - generator: smote
+  - model: linear
+  - trainer: default
+  - tracking: mlflow
+
+seed: 0
+methods: [raw, weighted, syn, bc_paper, bc] # and auto, on request
+
+rho: 1.0 # shrinkage of synthetic rows towards their class centroid; 1 is none
+generation_size: null # majority rows in a generation set; null: as many as the minority has
+synthetic_minority: null # rows in an epoch; null: enough to balance
+synthetic_majority: null # rows in an epoch; null: majority minus minority
+fractions: [0.6, 0.2, 0.2] # training, validation, test
+
+batch_size: 256 # real rows in a step, over all devices; null: all
+optimizer:
+  name: adam # adam, adamw or sgd
+  lr: 0.01
+  l2: auto # auto: 0.3 / minority training rows
+
+guards: # of the method bc
+  max_blocks: 20
+  loss_cap: 4.0
+  non_negative: true
+  strengths: [0.0, 0.5, 1.0]
+  margin: 1.0
+
+f_beta: 2.0
+export_synthetic: 0 # rows for each rare class to write to synthetic.csv (tables)
+cache_dir: ${oc.env:BCLIGHTNING_CACHE,cache}
+checkpoint_seconds: 30 # least time between the checkpoints that a rerun resumes from
+
+hydra:
+  job:
+    name: train
+  sweep:
+    subdir: ${job_folder:}
+  callbacks:
+    report:
+      _target_: bclightning.experiment.launch.SweepCallback
+  help:
+    header: Compare class weights, synthetic rows and their bias correction on one data set.
+    footer: |-
+      Examples:
+        python -m bclightning.train +experiment=table data.path=FILE data.target=COLUMN
+        python -m bclightning.train +experiment=echonet data.root=DIR
+        python -m bclightning.train -m generator=smote,gaussian rho=1.0,0.6,0.2 'seed=range(5)'

@@ -1,0 +1,3 @@
+defaults: [default]
+
+devices: auto # every GPU; on a CPU, give a number of processes
