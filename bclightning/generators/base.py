@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -55,19 +57,25 @@ class Generator(nn.Module, ABC):
 
     def fit(self, rows: Any, *, others: Any = None, seed: int = 0, remember: Remember = forget) -> Self:
         """Learn from `rows`, of any shape and numeric type. `seed` drives fits that are random."""
-        rows = _floating(rows)
+        rows = _checked(rows, "The generator's rows")
         self.check_size(len(rows), "The input")
         flat = rows.reshape(len(rows), -1)
-        if not flat.is_meta and not flat.sum().isfinite() and (bad := int((~flat.isfinite()).sum())):
-            raise InputError(f"The generator's rows hold {bad:,} missing or infinite values. Impute or drop them.")
         if others is not None:
-            others = _floating(others).to(flat).reshape(-1, flat.shape[1])
-        elif self.needs_others:
+            others = _checked(others, "The other classes' rows")
+            if others.shape[1:] != rows.shape[1:]:
+                raise InputError(
+                    f"others has shape {tuple(others.shape)} and rows {tuple(rows.shape)}. Make them alike."
+                )
+            others = others.to(flat).reshape(-1, flat.shape[1])
+        if self.needs_others and (others is None or not len(others)):
             raise InputError(f"{type(self).__name__} needs the other class too. Call fit(rows, others=other_rows).")
-        constant = flat.amin(0) == flat.amax(0)
-        self.register_buffer("constant", constant if flat.is_meta or constant.any() else None)
-        self.register_buffer("first_row", flat[0].clone())
-        self._fit(flat, FitContext(others, seed, remember))
+        self.row_shape = None
+        # A fit may start inside a validation loop or a mixed-precision step, and may train a network.
+        with torch.inference_mode(False), torch.enable_grad(), _full_precision(flat):
+            constant = flat.amin(0) == flat.amax(0)
+            self.register_buffer("constant", constant if flat.is_meta or constant.any() else None)
+            self.register_buffer("first_row", flat[0].clone())
+            self._fit(flat, FitContext(others, int(seed), remember))
         self.row_shape = rows.shape[1:]
         return self
 
@@ -81,7 +89,8 @@ class Generator(nn.Module, ABC):
         if count == 0:
             return self.first_row.new_empty(0, *self.row_shape)
         rng = seed if seed is None or isinstance(seed, torch.Generator) else make_rng(self.first_row.device, int(seed))
-        rows = self._sample(count, rng)
+        with _full_precision(self.first_row):
+            rows = self._sample(count, rng)
         if self.constant is not None:
             rows = torch.where(self.constant, self.first_row, rows)
         return rows.reshape(count, *self.row_shape)
@@ -104,6 +113,24 @@ def spread(rows: Tensor) -> Tensor:
     return rows.std(0, correction=int(len(rows) > 1))
 
 
-def _floating(rows: Any) -> Tensor:
+def whole_number(name: str, value: Any) -> int:
+    """A generator's setting that counts something."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise InputError(f"generator.{name} is {value!r}. Set it to a whole number, 1 or more.")
+    return int(value)
+
+
+def _checked(rows: Any, subject: str) -> Tensor:
     rows = as_tensor(rows)
-    return rows if rows.dtype == torch.float64 else rows.float()
+    rows = rows if rows.dtype == torch.float64 else rows.float()
+    if 0 in rows.shape[1:] or not rows.ndim:
+        raise InputError(f"{subject} have shape {tuple(rows.shape)}. Pass at least one feature for each row.")
+    if not rows.is_meta and not rows.sum().isfinite() and (bad := int((~rows.isfinite()).sum())):
+        raise InputError(f"{subject} hold {bad:,} missing or infinite values. Impute or drop them.")
+    return rows
+
+
+def _full_precision(rows: Tensor) -> AbstractContextManager:
+    kind = rows.device.type
+    active = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if active else nullcontext()

@@ -29,9 +29,8 @@ class Gaussian(Generator):
         self.register_buffer("mean", rows.mean(0))
         self.register_buffer("diagonal", math.sqrt(self.shrinkage) * spread(rows))
         if self.shrinkage < 1:
-            # factorᵀ factor is the covariance; QR keeps that product and drops the rows beyond the features.
             factor = (rows - self.mean) * math.sqrt((1 - self.shrinkage) / max(len(rows) - 1, 1))
-            self.register_buffer("factor", torch.linalg.qr(factor, mode="r").R if len(rows) > rows.shape[1] else factor)
+            self.register_buffer("factor", compact(factor))
 
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
         rows = self.mean
@@ -47,3 +46,8 @@ class DiagonalGaussian(Gaussian):
 
     def __init__(self) -> None:
         super().__init__(shrinkage=1.0)
+
+
+def compact(factor: Tensor) -> Tensor:
+    """A matrix with the same product factorᵀ factor, a covariance, and no more rows than columns."""
+    return torch.linalg.qr(factor, mode="r").R if len(factor) > factor.shape[1] else factor
