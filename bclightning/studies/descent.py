@@ -1,0 +1,148 @@
+"""Full-batch gradient descent for a set number of epochs, as the paper trains, on many small replicates at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.nn.utils.rnn import pad_sequence
+
+from bclightning.augmentation import Augmentation
+from bclightning.batches import Batch, Batches
+from bclightning.linear import Labelled
+from bclightning.losses import Guards, Objective, class_logits, sample_losses
+from bclightning.methods import METHODS
+from bclightning.metrics import classification_metrics
+from bclightning.seeding import derive_seed, make_rng
+from bclightning.selection import choose
+from bclightning.studies.samples import Sample
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The default is the paper's logistic regression, whose loss has no intercept."""
+
+    epochs: int = 100
+    rate: float = 0.05
+    weight_decay: float = 0.0
+    hidden: tuple[int, ...] = ()
+    """Widths of the ReLU layers. Without any, weights start at 0; with some, as in `torch.nn.Linear`."""
+    intercept: bool = False
+
+
+class Networks(NamedTuple):
+    """One network for each replicate: weights are (replicates, out, in), and biases (replicates, out, 1) or absent."""
+
+    weights: list[Tensor]
+    biases: list[Tensor]
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        """(replicates, features, rows) to a logit for each row. Rows lie last, where vector units can use them."""
+        for depth, weight in enumerate(self.weights):
+            columns = weight.bmm(columns.relu_() if depth else columns)
+            if self.biases:
+                columns = columns.add_(self.biases[depth])
+        return columns[:, 0]
+
+    def only(self, replicate: int) -> "Networks":
+        return Networks(*([tensor.detach()[replicate, None] for tensor in tensors] for tensors in self))
+
+
+class Fit(NamedTuple):
+    network: Networks
+    strength: float
+    runaway: bool
+    """Whether the objective ended negative or not finite. Training is not stopped for that: the paper's is not."""
+
+    def logits(self, data: Labelled) -> Tensor:
+        """As trained, with no shift to balanced classes."""
+        return class_logits(self.network(data.rows.T[None])[0])
+
+    def scores(self, data: Labelled, beta: float = 1.0) -> dict[str, float]:
+        return classification_metrics(self.logits(data), data.labels, beta=beta) | self.diagnostics()
+
+    def diagnostics(self) -> dict[str, float]:
+        return {"strength": self.strength, "runaway": float(self.runaway)}
+
+
+def fit_together(
+    samples: Sequence[Sample], recipe: Recipe, generator: Any, rate: float = 1.0, methods: Sequence[str] = METHODS
+) -> list[dict[str, Fit]]:
+    """For each sample, a fit by each method, from the same initial weights and synthetic rows.
+
+    `generator` and `rate` are those of `Sample.augment`.
+    """
+    sets, guards = [sample.augment(generator, rate) for sample in samples], Guards()
+
+    @cache
+    def train(method: str, strength: float) -> list[Fit]:
+        if method == "bc" and not strength:
+            return train("syn", strength)
+        return _descend(sets, method, strength, guards, recipe)
+
+    chosen: list[dict[str, Fit]] = [{} for _ in samples]
+    for method in methods:
+        candidates = zip(*(train(method, strength) for strength in guards.strengths_for(method)), strict=True)
+        for fits, sample, options in zip(chosen, samples, candidates, strict=True):
+            held_out = sample.validation
+            losses = [sample_losses(fit.logits(held_out), held_out.labels) for fit in options]
+            fits[method] = options[choose(losses, held_out.labels, guards.margin)]
+    return chosen
+
+
+def initial_networks(recipe: Recipe, features: int, seeds: Sequence[int]) -> Networks:
+    rngs = [make_rng("cpu", derive_seed(seed, "weights")) for seed in seeds]
+    networks = Networks([], [])
+    for inputs, outputs in pairwise((features, *recipe.hidden, 1)):
+        bound = inputs**-0.5 if recipe.hidden else 0.0
+        layer = torch.stack([torch.empty(outputs, inputs + 1).uniform_(-bound, bound, generator=rng) for rng in rngs])
+        networks.weights.append(layer[..., :-1].clone().requires_grad_())
+        if recipe.intercept:
+            networks.biases.append(layer[..., -1:].clone().requires_grad_())
+    return networks
+
+
+def _descend(sets: Sequence[Augmentation], method: str, strength: float, guards: Guards, recipe: Recipe) -> list[Fit]:
+    objective = _stack_objectives([data.objective(method, strength, guards) for data in sets])
+    batches = [Batches(data, method, guards).batch(0, 0) for data in sets]
+    sizes = torch.tensor([batch.sizes for batch in batches])
+    columns, signs = _stack_batches(batches)
+    real = signs.abs()
+    group_sums = torch.vmap(partial(objective.group_sums, sizes=sizes.amax(0).tolist()))
+    networks = initial_networks(recipe, columns.shape[1], [data.seed for data in sets])
+
+    def objectives() -> Tensor:
+        losses = functional.softplus(networks(columns) * signs) * real
+        return objective((group_sums(losses) / sizes).unbind(1))
+
+    # No weight is shared, so the gradient of the sum gives each replicate its own step.
+    optimizer = torch.optim.SGD([*networks.weights, *networks.biases], recipe.rate, weight_decay=recipe.weight_decay)
+    for _ in range(recipe.epochs):
+        optimizer.zero_grad()
+        objectives().sum().backward()
+        optimizer.step()
+    return [Fit(networks.only(r), strength, not 0 <= loss < torch.inf) for r, loss in enumerate(objectives().tolist())]
+
+
+def _stack_objectives(objectives: Sequence[Objective]) -> Objective:
+    """One objective whose counts are vectors, with an entry for each replicate."""
+    counts: dict[str, Any] = {
+        name: torch.tensor([getattr(objective, name) for objective in objectives]).unbind(1)
+        for name in ("real_counts", "synthetic_counts")
+    }
+    return replace(objectives[0], **counts)
+
+
+def _stack_batches(batches: Sequence[Batch]) -> tuple[Tensor, Tensor]:
+    """Inputs with each group padded to its longest, and signs: 1 for class 0, −1 for class 1, and 0 for padding."""
+
+    def stack(tensors: list[Tensor]) -> Tensor:
+        groups = zip(*(tensor.split(batch.sizes) for tensor, batch in zip(tensors, batches, strict=True)), strict=True)
+        return torch.cat([pad_sequence(list(group), batch_first=True) for group in groups], 1)
+
+    inputs, signs = stack([batch.inputs for batch in batches]), stack([1.0 - 2 * batch.labels for batch in batches])
+    return inputs.mT.contiguous(), signs

@@ -1,0 +1,2 @@
+_target_: bclightning.studies.ate.AverageEffect
+replicates: 100

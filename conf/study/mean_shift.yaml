@@ -1,0 +1,2 @@
+_target_: bclightning.studies.mean_shift.MeanShift
+replicates: 100

@@ -1,0 +1,2 @@
+_target_: bclightning.studies.nonlinear.Nonlinear
+replicates: 100

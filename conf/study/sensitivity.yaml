@@ -1,0 +1,2 @@
+_target_: bclightning.studies.sensitivity.Sensitivity
+replicates: 200

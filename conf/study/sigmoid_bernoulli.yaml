@@ -1,0 +1,2 @@
+_target_: bclightning.studies.sigmoid_bernoulli.SigmoidBernoulli
+replicates: 100

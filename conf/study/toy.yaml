@@ -1,0 +1,2 @@
+_target_: bclightning.studies.toy.Toy
+replicates: 100 # the paper gives no count
