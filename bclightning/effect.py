@@ -1,0 +1,15 @@
+"""`python -m bclightning.effect`: estimate a treatment's effect from a table."""
+
+from omegaconf import DictConfig
+
+from bclightning.experiment.cli import run_command
+
+
+def main(config: DictConfig) -> None:
+    from bclightning.experiment.effects import estimate_effects
+
+    estimate_effects(config)
+
+
+if __name__ == "__main__":
+    run_command(main, "effect")
