@@ -80,7 +80,7 @@ class Augmentation:
             cause = f"The classes are balanced, with {max(self.counts):,} training rows each"
             cause = cause if len(set(self.counts)) == 1 else "No synthetic rows were asked for"
             warnings.warn(f"{cause}: there is nothing to generate, so {method} equals raw.", DataWarning, stacklevel=2)
-        guarded = (guards.loss_cap, guards.non_negative) if method == "bc" else (None, False)
+        guarded = (guards.loss_cap, guards.non_negative, guards.align) if method == "bc" else ()
         return Objective(tuple(self.counts), tuple(self.synthetic_counts.values()), strength, *guarded)
 
     def class_weights(self, method: str) -> list[float]:

@@ -10,6 +10,9 @@ from bclightning.augmentation import Augmentation, Block
 from bclightning.losses import Guards
 from bclightning.seeding import derive_seed, make_rng
 
+MOST_MAJORITY_ROWS = 20_000
+"""Unless ñ₀ is set, a step of `bc` draws no more synthetic majority rows than this: their mean is precise by then."""
+
 
 class Batch(NamedTuple):
     """Rows group after group, in the order of `Objective`."""
@@ -17,9 +20,7 @@ class Batch(NamedTuple):
     inputs: Tensor
     labels: Tensor
     sizes: tuple[int, ...]
-    """Rows of each group here."""
-    totals: tuple[int, ...]
-    """Rows of each group over all ranks."""
+    """Rows of each group over all ranks. A rank holds the rows at its own number and every world-size-th after."""
 
 
 class Batches:
@@ -42,6 +43,8 @@ class Batches:
         self.sources = {label: data.minority_source(label) for label in filled}
         corrected = filled if any(guards.strengths_for(method)) else []
         self.blocks = {label: data.blocks(label, guards.blocks_for(method)) for label in corrected}
+        free = method == "bc" and data.synthesis.synthetic_majority is None
+        self.most_majority = MOST_MAJORITY_ROWS if free else math.inf
         self._orders: tuple[int, list[Tensor]] | None = None
 
     def __len__(self) -> int:
@@ -60,14 +63,13 @@ class Batches:
         pairs = [self._majority_rows(label, epoch * self.steps + step, rng, pool_epoch) for label in self.blocks]
         groups = [*real, *synthetic, *(pair[0] for pair in pairs), *(pair[1] for pair in pairs)]
         classes = [*range(len(real)), *self.sources, *[data.majority] * (2 * len(pairs))]
-        totals = tuple(len(group) for group in groups)
+        sizes = tuple(len(group) for group in groups)
         if world_size > 1:
-            groups = [group[(rank - sum(totals[:g])) % world_size :: world_size] for g, group in enumerate(groups)]
+            groups = [group[(rank - sum(sizes[:g])) % world_size :: world_size] for g, group in enumerate(groups)]
         # Real rows are positions up to here, so a rank reads only its own.
         inputs = torch.cat([group if group.is_floating_point() else data.rows.take(group) for group in groups])
-        sizes = tuple(len(group) for group in groups)
-        labels = [torch.full((size,), label, device=inputs.device) for label, size in zip(classes, sizes, strict=True)]
-        return Batch(inputs, torch.cat(labels), sizes, totals)
+        labels = [torch.full((len(rows),), c, device=inputs.device) for c, rows in zip(classes, groups, strict=True)]
+        return Batch(inputs, torch.cat(labels), sizes)
 
     def _share(self, count: int, step: int) -> slice:
         """The part of `count` items that falls to a step; never empty."""
@@ -88,7 +90,7 @@ class Batches:
         """Positions of correction rows, and synthetic majority rows, from the blocks whose turn it is."""
         blocks = self.blocks[label]
         used = math.ceil(len(blocks) / self.steps)
-        count = math.ceil(self.data.synthetic_majority(label) / (self.steps * used))
+        count = math.ceil(min(self.data.synthetic_majority(label) / self.steps, self.most_majority) / used)
         active = [blocks[(turn * used + offset) % len(blocks)] for offset in range(used)]
         synthetic = [block.source.draw(count, rng, epoch) for block in active]
         return torch.cat([self._correction_rows(block, count, rng) for block in active]), torch.cat(synthetic)

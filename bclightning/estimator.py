@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from bclightning.augmentation import Synthesis
-from bclightning.auto import blend
+from bclightning.auto import CENTRES, blend
 from bclightning.errors import InputError, RunawayWarning
 from bclightning.linear import Labelled
 from bclightning.losses import Guards, class_logits
@@ -41,9 +41,10 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
         synthetic_minority: Synthetic minority rows (ñ₁); by default enough to balance.
         synthetic_majority: Synthetic majority rows (ñ₀); by default n₀ − n₁.
         guards: The settings of `bc`.
+        auto_centres: The size of the radial basis of `auto`'s non-linear candidates; 0 keeps `auto` linear.
 
     Attributes:
-        coef_, intercept_: The model for balanced classes, in the units of X.
+        coef_, intercept_: The model for balanced classes, in the units of X. For `auto`, its linear part.
         l2_, strength_: The penalty, and the multiplier of Δ̂₀, that were used. NaN for `auto`.
         delta0_: Δ̂₀ of the fitted model, also at strength 0. NaN for methods that do not split the majority.
         runaway_: Whether the objective turned negative, so that an earlier model was kept.
@@ -63,6 +64,7 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
         synthetic_minority: int | None = None,
         synthetic_majority: int | None = None,
         guards: Guards | None = None,
+        auto_centres: int = CENTRES,
     ) -> None:
         self.generator = generator
         self.rho = rho
@@ -74,6 +76,7 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
         self.synthetic_minority = synthetic_minority
         self.synthetic_majority = synthetic_majority
         self.guards = guards
+        self.auto_centres = auto_centres
 
     def fit(self, X: Any, y: Any, eval_set: tuple[Any, Any] | None = None) -> Self:
         """Fit on X. Choices are made on `eval_set`; without it, on folds of X, before a last fit on all of X."""
@@ -99,7 +102,7 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
         guards = self.guards or Guards()
         problem = Problem(Labelled(rows, labels), validation, self.classes_.tolist(), synthesis, guards, seed)
         l2 = None if self.l2 == "auto" else float(self.l2)
-        fit = blend(problem, l2) if self.method == "auto" else tune(problem, self.method, l2)
+        fit = blend(problem, l2, self.auto_centres) if self.method == "auto" else tune(problem, self.method, l2)
         if fit.runaway:
             kept = "the uncorrected fit" if validation is None else "the best validated step"
             warnings.warn(
@@ -108,7 +111,8 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
                 RunawayWarning,
                 stacklevel=2,
             )
-        weights = fit.coefficients[:-1] / scale[:, None]
+        weights, bump_weights = fit.coefficients[: len(scale)] / scale[:, None], fit.coefficients[len(scale) : -1]
+        self._radial = None if fit.radial is None else (fit.radial, mean, scale, bump_weights)
         self.coef_, self.intercept_ = weights.T.numpy(), (fit.coefficients[-1] - mean @ weights).numpy()
         self.l2_, self.strength_, self.delta0_, self.runaway_ = fit.l2, fit.strength, fit.delta0, fit.runaway
         self.blend_ = fit.shares
@@ -130,7 +134,11 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self, "coef_")
         X = validate_data(self, X, dtype=(np.float64, np.float32), reset=False)
         ratio = class_ratio(self.prior if prior is None else prior, self.class_counts_.tolist())
-        return shift_logits(class_logits(torch.from_numpy(X @ self.coef_.T + self.intercept_)), [1] * len(ratio), ratio)
+        output = torch.from_numpy(X @ self.coef_.T + self.intercept_)
+        if self._radial is not None:
+            radial, mean, scale, bump_weights = self._radial
+            output += radial.bumps((as_tensor(X) - mean) / scale) @ bump_weights
+        return shift_logits(class_logits(output), [1] * len(ratio), ratio)
 
     @staticmethod
     def _encode(y: np.ndarray) -> tuple[Tensor, np.ndarray]:

@@ -17,6 +17,8 @@ class Guards:
 
     Args:
         max_blocks: The majority is cut into generation sets, and Δ̂₀ is averaged over at most this many.
+        align: Move the logits inside Δ̂₀ to where the synthetic minority's lie. The paper assumes that both classes
+            are equally far from the decision boundary, which a model with an intercept is free to undo.
         loss_cap: M in `M tanh(loss / M)`, applied to the losses inside Δ̂₀. `None` leaves them uncapped.
         non_negative: Take the absolute value of mean synthetic loss plus Δ̂₀, which estimates a loss.
         strengths: Multipliers of Δ̂₀ to try. The first is kept unless another wins on validation.
@@ -24,6 +26,7 @@ class Guards:
     """
 
     max_blocks: int = 20
+    align: bool = True
     loss_cap: float | None = 4.0
     non_negative: bool = True
     strengths: Sequence[float] = (0.0, 0.5, 1.0)
@@ -61,6 +64,14 @@ def sample_losses(logits: Tensor, labels: Tensor) -> Tensor:
     return functional.cross_entropy(logits, labels, reduction="none")
 
 
+def log_odds_against(logits: Tensor, labels: Tensor) -> Tensor:
+    """Each row's log odds against its own class, whose softplus is its cross-entropy."""
+    if logits.shape[1] == 2:
+        return (logits[:, 1] - logits[:, 0]) * (1 - 2 * labels)
+    own = labels[:, None]
+    return logits.scatter(1, own, -torch.inf).logsumexp(1) - logits.gather(1, own)[:, 0]
+
+
 def soft_cap(losses: Tensor, cap: float | None) -> Tensor:
     return losses if cap is None else cap * torch.tanh(losses / cap)
 
@@ -81,6 +92,7 @@ class Objective:
     strength: float = 0.0
     loss_cap: float | None = None
     non_negative: bool = False
+    align: bool = False
 
     @property
     def core_groups(self) -> int:
@@ -91,6 +103,12 @@ class Objective:
     def groups(self) -> int:
         return self.core_groups + (2 * len(self.synthetic_counts) if self.strength else 0)
 
+    @property
+    def triples(self) -> list[range]:
+        """For each Δ̂₀ that carries weight, the positions of its synthetic minority, correction and majority groups."""
+        filled = len(self.synthetic_counts) if self.strength else 0
+        return [range(len(self.real_counts) + k, self.groups, filled) for k in range(filled)]
+
     def coefficients(self, means: Sequence[Any]) -> list[Any]:
         """The weight of each group's mean loss, for means that are floats or tensors."""
         total = sum(self.real_counts) + sum(self.synthetic_counts)
@@ -99,9 +117,8 @@ class Objective:
         if not self.strength:
             return real + synthetic
         if self.non_negative:
-            for k in range(len(synthetic)):
-                minority, correction, majority = means[len(real) + k :: len(synthetic)]
-                negative = minority + self.strength * (correction - majority) < 0
+            for k, (minority, correction, majority) in enumerate(self.triples):
+                negative = means[minority] + self.strength * (means[correction] - means[majority]) < 0
                 synthetic[k] = synthetic[k] * (1 - 2 * negative)
         corrections = [self.strength * weight for weight in synthetic]
         return real + synthetic + corrections + [-weight for weight in corrections]
@@ -113,12 +130,26 @@ class Objective:
             [soft_cap(part, None if g < self.core_groups else self.loss_cap).sum() for g, part in groups]
         )
 
+    def mean_losses(self, odds: Tensor, sizes: Sequence[int], shares: Tensor | None = None) -> list[Tensor]:
+        """Each group's mean loss, with those inside Δ̂₀ aligned and capped.
+
+        Args:
+            odds: `log_odds_against` of consecutive groups of `sizes` rows, along the last axis.
+            shares: For padded groups, each row's share of its group.
+        """
+        groups = list(odds.split(list(sizes), -1))
+
+        def mean(values: Tensor, group: int) -> Tensor:
+            return values.mean(-1) if shares is None else (values * shares.split(list(sizes), -1)[group]).sum(-1)
+
+        for minority, correction, majority in self.triples if self.align else ():
+            shift = (mean(groups[minority], minority) - mean(groups[majority], majority))[..., None]
+            groups[correction], groups[majority] = groups[correction] + shift, groups[majority] + shift
+        caps = [None if g < self.core_groups else self.loss_cap for g in range(len(groups))]
+        return [mean(soft_cap(functional.softplus(groups[g], threshold=40), cap), g) for g, cap in enumerate(caps)]
+
     def __call__(self, means: Sequence[Any]) -> Any:
         return sum(weight * mean for weight, mean in zip(self.coefficients(means), means, strict=True))
-
-    def from_sums(self, sums: Tensor, sizes: Sequence[int]) -> Tensor:
-        """The objective from `group_sums`, for groups of `sizes` rows."""
-        return self([total / size for total, size in zip(sums.unbind(), sizes, strict=False)])
 
 
 class CorrectedLoss(NamedTuple):

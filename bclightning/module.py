@@ -19,7 +19,7 @@ from bclightning.datamodule import ImbalancedDataModule
 from bclightning.diagnostics import discrepancy, majority_comparisons
 from bclightning.errors import DataWarning, InputError, RunawayWarning
 from bclightning.loaders import PADDING
-from bclightning.losses import Guards, class_logits, sample_losses
+from bclightning.losses import Guards, class_logits, log_odds_against, sample_losses
 from bclightning.methods import check_method
 from bclightning.metrics import classification_metrics
 from bclightning.priors import Prior, class_ratio, scored_logits, shift_logits
@@ -134,17 +134,17 @@ class BiasCorrectedModule(LightningModule):
         self._start_epoch()
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        sums = []
+        rank, world_size, values = self.global_rank, self.trainer.world_size, []
         for network, objective, layers in zip(self._candidates, self._objectives, self._batch_norms, strict=True):
             sizes = batch.sizes[: objective.groups]
-            rows = sum(sizes)
-            with statistics_from_first(layers, sum(sizes[: objective.core_groups]), rows):
+            core, rows = (len(range(rank, sum(some), world_size)) for some in (sizes[: objective.core_groups], sizes))
+            with statistics_from_first(layers, core, rows):
                 logits = self._checked(network(batch.inputs[:rows]), rows)
-            sums.append(objective.group_sums(sample_losses(logits, batch.labels[:rows]), sizes))
-        if self.trainer.world_size > 1:
-            sums = list(_sum_over_ranks(torch.cat(sums)).split([len(part) for part in sums]))
-        pairs = zip(self._objectives, sums, strict=True)
-        losses = torch.stack([objective.from_sums(part, batch.totals) for objective, part in pairs])
+            odds = log_odds_against(logits, batch.labels[:rows])
+            if world_size > 1:
+                odds = _from_all_ranks(odds, sum(sizes))
+            values.append(objective(objective.mean_losses(odds, sizes)))
+        losses = torch.stack(values)
         self._loss_sum, self._steps = self._loss_sum + losses.detach(), self._steps + 1
         return losses.sum()
 
@@ -266,8 +266,14 @@ class BiasCorrectedModule(LightningModule):
         self.log(name, value, prog_bar=True, sync_dist=self.trainer.world_size > 1)
 
 
-def _sum_over_ranks(sums: Tensor) -> Tensor:
-    """The global sums, with a gradient that is right once DDP has averaged it over the ranks."""
-    total = sums.detach().clone()
-    distributed.all_reduce(total)
-    return total + (sums - sums.detach()) * distributed.get_world_size()
+def _from_all_ranks(own: Tensor, total: int) -> Tensor:
+    """One value for each row of the global batch, so that every rank computes the same loss and takes the same branch.
+
+    Gradients reach this rank's rows only, scaled to be right once DDP has averaged them.
+    """
+    rank, world_size = distributed.get_rank(), distributed.get_world_size()
+    placed = own.new_zeros(total)
+    placed[rank::world_size] = own
+    everyone = placed.detach().clone()
+    distributed.all_reduce(everyone)
+    return everyone + (placed - placed.detach()) * world_size

@@ -18,7 +18,7 @@ from bclightning.errors import InputError
 from bclightning.files import read_json, write_bytes, write_json
 from bclightning.losses import class_logits
 from bclightning.models.encoder import Encoder
-from bclightning.models.heads import make_head
+from bclightning.models.heads import RadialFeatures, make_head, radial_head
 from bclightning.priors import Prior, class_ratio, shift_logits
 from bclightning.tables import TableEncoder
 
@@ -86,10 +86,10 @@ class SavedModel:
 
     def save(self, folder: Path, encoder_from: Path | None = None) -> None:
         """`encoder_from` is a saved model with the same encoder, whose file is then shared by a hard link."""
-        steps, linear = self.preprocessing, [layer for layer in self.head if isinstance(layer, nn.Linear)]
-        write_bytes(folder / "head.safetensors", weights_bytes(self.head))
+        steps = self.preprocessing
+        write_bytes(folder / "head.safetensors", _weights_bytes(self.head))
         if steps.encoder is not None and not (encoder_from and _link(encoder_from, folder)):
-            write_bytes(folder / _ENCODER_FILE, weights_bytes(steps.encoder))
+            write_bytes(folder / _ENCODER_FILE, _weights_bytes(steps.encoder))
         description = {
             "format_version": FORMAT_VERSION,
             "method": self.method,
@@ -97,7 +97,7 @@ class SavedModel:
             "prevalence": list(self.prevalence),
             "class_weights": list(self.class_weights),
             "threshold": self.threshold,
-            "head": {"features": linear[0].in_features, "hidden": [layer.out_features for layer in linear[:-1]]},
+            "head": _describe(self.head),
             "input": steps.kind,
             "table": None if steps.table is None else steps.table.to_json(),
             "image_shape": list(steps.image_shape),
@@ -117,7 +117,7 @@ def load_model(folder: str | Path) -> SavedModel:
                 f"{folder} has format version {stored['format_version']}, and this bclightning reads up to "
                 f"{FORMAT_VERSION}. Upgrade bclightning."
             )
-        head = make_head(stored["head"]["features"], stored["head"]["hidden"], stored["class_weights"])
+        head = _empty_head(stored["class_weights"], **stored["head"])
         head.load_state_dict(load_file(folder / "head.safetensors"))
         encoder = None
         if stored["encoder"] is not None:
@@ -134,7 +134,20 @@ def load_model(folder: str | Path) -> SavedModel:
         raise InputError(f"The model in {folder} is damaged ({cause}). Copy the whole folder again.") from error
 
 
-def weights_bytes(network: nn.Module) -> bytes:
+def _describe(head: nn.Sequential) -> dict[str, Any]:
+    linear = [layer for layer in head if isinstance(layer, nn.Linear)]
+    centres = len(head[0].centres) if isinstance(head[0], RadialFeatures) else 0
+    hidden = [layer.out_features for layer in linear[:-1]]
+    return {"features": linear[0].in_features - centres, "hidden": hidden, "centres": centres}
+
+
+def _empty_head(class_weights: list[float], features: int, hidden: list[int], centres: int) -> nn.Sequential:
+    if centres:
+        return radial_head(RadialFeatures(torch.zeros(centres, features)), class_weights)
+    return make_head(features, hidden, class_weights)
+
+
+def _weights_bytes(network: nn.Module) -> bytes:
     return save({name: tensor.cpu().contiguous() for name, tensor in network.state_dict().items()})
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from bclightning.batches import Batch
-from bclightning.losses import Objective, class_logits, sample_losses
+from bclightning.losses import Objective, class_logits, log_odds_against
 
 MAX_STEPS = 100
 NEWTON_FEATURES = 2000
@@ -37,10 +38,10 @@ def minimise(
     `visit` sees each iterate before that.
     """
     sizes = batch.sizes[: objective.groups]
-    rows, labels = batch.inputs[: sum(sizes)], batch.labels[: sum(sizes)]
-    if start.shape[1] == 1 and rows.shape[1] <= NEWTON_FEATURES:
-        return _Newton(rows, labels, sizes, objective, l2).run(start[:, 0], visit)
-    return _quasi_newton(Batch(rows, labels, sizes, sizes), objective, l2, start, visit)
+    batch = Batch(batch.inputs[: sum(sizes)], batch.labels[: sum(sizes)], sizes)
+    if start.shape[1] == 1 and len(start) <= NEWTON_FEATURES:
+        return _Newton(batch, objective, l2).run(start[:, 0], visit)
+    return _quasi_newton(batch, objective, l2, start, visit)
 
 
 class _Newton:
@@ -50,19 +51,25 @@ class _Newton:
     The gradient is always exact, so the optimum is the same.
     """
 
-    def __init__(self, rows: Tensor, labels: Tensor, sizes: tuple[int, ...], objective: Objective, l2: float) -> None:
-        self.rows, self.sizes, self.objective = rows, sizes, objective
-        self.signs = 1 - 2 * labels.to(rows.dtype)  # loss = softplus(margin), margin = sign · logit
+    def __init__(self, batch: Batch, objective: Objective, l2: float) -> None:
+        rows, labels, sizes = batch
+        self.groups, self.sizes, self.objective = list(rows.split(sizes)), sizes, replace(objective, align=False)
+        self.signs = [1 - 2 * int(group[0]) for group in labels.split(sizes)]  # log odds against = sign · logit
+        for minority, correction, majority in objective.triples if objective.align else ():
+            # For a linear model, aligning the logits is reflecting the majority's rows onto the minority's.
+            mirror = self.groups[minority].mean(0) + self.groups[majority].mean(0)
+            for group in (correction, majority):
+                self.groups[group], self.signs[group] = mirror - self.groups[group], self.signs[minority]
         features = rows.shape[1]
         self.penalty = functional.pad(rows.new_full((features,), l2, dtype=torch.float64), (0, 1))
         self.strides = [max(1, size // max(10_000, 20 * features)) for size in sizes]
         sampled = sum(size // stride for size, stride in zip(sizes, self.strides, strict=True))
         self.reuse = 1 if sampled * features**2 < 1e8 or sampled * features < 10 * len(rows) else 4
-        self.tolerance = 1e-13 if rows.dtype == torch.float64 else 1e-8
+        self.tolerance = 1e-13 if rows.dtype == torch.float64 else 1e-7
 
     def run(self, point: Tensor, visit: Callable[[Tensor], None]) -> Solution:
-        margins = self._margins(point)
-        loss, means = self._loss(margins)
+        odds = self._log_odds(point)
+        loss, means = self._loss(odds)
         history: list[tuple[Tensor, Tensor]] = []
         previous = point, point
         for step in range(MAX_STEPS):
@@ -70,62 +77,65 @@ class _Newton:
                 return Solution(point[:, None], runaway=True)
             visit(point[:, None])
             weights = [c / size for c, size in zip(self.objective.coefficients(means), self.sizes, strict=True)]
-            gradient = self._gradient(margins, weights) + self.penalty * point
+            gradient = self._gradient(odds, weights) + self.penalty * point
             if step % self.reuse == 0:
-                factor, history = _damped_cholesky(self._hessian(margins, weights)), []
+                factor, history = _damped_cholesky(self._hessian(odds, weights)), []
             elif (point - previous[0]) @ (gradient - previous[1]) > 0:
                 history.append((point - previous[0], gradient - previous[1]))
             direction = -_apply_inverse(factor, history, gradient)
             slope = float(gradient @ direction)
             if -slope < self.tolerance:
                 break
-            before, change, previous = loss + self._ridge(point), self._margins(direction), (point, gradient)
+            before, change, previous = loss + self._ridge(point), self._log_odds(direction), (point, gradient)
             for halvings in range(30):
                 size = 0.5**halvings
-                trial = torch.add(margins, change, alpha=size)
+                trial = torch.add(odds, change, alpha=size)
                 loss, means = self._loss(trial)
                 gain = before - loss - self._ridge(point + size * direction)
                 if gain >= -1e-4 * size * slope or -size * slope < self.tolerance:
                     break
             if not gain > 0:
                 break
-            point, margins = point + size * direction, trial
+            point, odds = point + size * direction, trial
             if gain < self.tolerance and loss >= 0:
                 break
         return Solution(point[:, None])
 
-    def _margins(self, point: Tensor) -> Tensor:
-        point = point.to(self.rows.dtype)
-        return (self.rows @ point[:-1]).add_(point[-1]).mul_(self.signs)
+    def _log_odds(self, point: Tensor) -> Tensor:
+        point = point.to(self.groups[0].dtype)
+        weights, intercept = point[:-1], point[-1]
+        pairs = zip(self.groups, self.signs, strict=True)
+        return torch.cat([torch.addmv(intercept, rows, weights, beta=sign, alpha=sign) for rows, sign in pairs])
 
     def _ridge(self, point: Tensor) -> float:
         return float(self.penalty @ point.square()) / 2
 
-    def _loss(self, margins: Tensor) -> tuple[float, list[float]]:
-        sums = self.objective.group_sums(functional.softplus(margins, threshold=40).double(), self.sizes)
-        means = [total / size for total, size in zip(sums.tolist(), self.sizes, strict=True)]
+    def _loss(self, odds: Tensor) -> tuple[float, list[float]]:
+        means = [float(mean) for mean in self.objective.mean_losses(odds, self.sizes)]
         return self.objective(means), means
 
-    def _derivatives(self, margins: Tensor, group: int, second: bool) -> Tensor:
-        """The first or second derivative of a group's losses in their margins."""
-        p, cap = margins.sigmoid(), self.objective.loss_cap
+    def _derivatives(self, odds: Tensor, group: int, second: bool) -> Tensor:
+        """The first or second derivative of a group's losses in their odds."""
+        p, cap = odds.sigmoid(), self.objective.loss_cap
         plain = p * (1 - p) if second else p
         if cap is None or group < self.objective.core_groups:
             return plain
-        level = torch.tanh(functional.softplus(margins) / cap)
+        level = torch.tanh(functional.softplus(odds) / cap)
         return (1 - level**2) * (plain - 2 / cap * level * p**2 if second else plain)
 
-    def _gradient(self, margins: Tensor, weights: list[float]) -> Tensor:
-        parts = [self._derivatives(part, g, False).mul_(weights[g]) for g, part in enumerate(margins.split(self.sizes))]
-        slopes = torch.cat(parts).mul_(self.signs)
-        # Partial sums keep float32 accurate over millions of rows.
-        chunks = zip(slopes.split(1 << 16), self.rows.split(1 << 16), strict=True)
-        weight_part = torch.stack([part @ rows for part, rows in chunks]).sum(0, dtype=torch.float64)
-        return torch.cat([weight_part, slopes.sum(dtype=torch.float64)[None]])
+    def _gradient(self, odds: Tensor, weights: list[float]) -> Tensor:
+        gradient = torch.zeros_like(self.penalty)
+        for g, part in enumerate(odds.split(self.sizes)):
+            slopes = self._derivatives(part, g, False).mul_(weights[g] * self.signs[g])
+            gradient[-1] += slopes.sum()
+            # Partial sums keep float32 accurate over millions of rows.
+            for some, rows in zip(slopes.split(1 << 16), self.groups[g].split(1 << 16), strict=True):
+                gradient[:-1] += some @ rows
+        return gradient
 
-    def _hessian(self, margins: Tensor, weights: list[float]) -> Tensor:
+    def _hessian(self, odds: Tensor, weights: list[float]) -> Tensor:
         hessian = self.penalty.diag()
-        groups = zip(self.rows.split(self.sizes), margins.split(self.sizes), self.strides, strict=True)
+        groups = zip(self.groups, odds.split(self.sizes), self.strides, strict=True)
         for g, (rows, part, stride) in enumerate(groups):
             curvature = self._derivatives(part, g, True).mul_(weights[g])
             if stride > 1:
@@ -177,8 +187,8 @@ def _quasi_newton(
     optimizer = torch.optim.LBFGS([point], max_iter=10, history_size=20, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
-        losses = sample_losses(class_logits(linear_logits(batch.inputs, point)), batch.labels).double()
-        return objective.from_sums(objective.group_sums(losses, batch.sizes), batch.sizes)
+        odds = log_odds_against(class_logits(linear_logits(batch.inputs, point)), batch.labels)
+        return objective(objective.mean_losses(odds.double(), batch.sizes))
 
     def closure() -> Tensor:
         optimizer.zero_grad()

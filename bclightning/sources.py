@@ -50,7 +50,8 @@ class Source:
         if self._levels is not None:
             # Each level that the class has is drawn in proportion to its value, by a race of exponential clocks.
             weights = rows[:, self._levels].clamp(min=1e-12)
-            race = (weights / torch.empty_like(weights).exponential_(generator=rng)).masked_fill(~self._allowed, -1)
+            clocks = -torch.empty_like(weights).uniform_(generator=rng).log()
+            race = (weights / clocks).masked_fill(~self._allowed, -1)
             winners = self._levels.expand(count, -1, -1).gather(2, race.argmax(2, keepdim=True))[..., 0]
             rows = rows.index_fill(1, self._levels.flatten(), 0).scatter_(1, winners, 1)
         return rows

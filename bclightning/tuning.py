@@ -14,11 +14,15 @@ from bclightning.errors import DataWarning
 from bclightning.generators import SMOTE, Bootstrap, make_generator
 from bclightning.linear import Labelled, LinearFits, default_l2, row_losses
 from bclightning.losses import Guards
+from bclightning.models.heads import RadialFeatures
 from bclightning.rows import Rows
 from bclightning.selection import choose
 
 L2_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 0.3, 0.1, 0.01)
 """Multiples of the default penalty to try; the default comes first."""
+
+L2_MARGIN = 0.5
+"""Standard errors of gain that it takes to leave the default penalty."""
 
 FOLDS = 5
 ENOUGH_HELD_OUT = 200
@@ -72,6 +76,8 @@ class LinearModel:
     delta0: float = float("nan")
     runaway: bool = False
     shares: Mapping[str, float] = field(default_factory=dict)
+    radial: RadialFeatures | None = None
+    """If set, the coefficients are for its output."""
 
 
 def tune(problem: Problem, method: str, l2: float | None) -> LinearModel:
@@ -86,17 +92,17 @@ def tune(problem: Problem, method: str, l2: float | None) -> LinearModel:
     else:
         trials = []
 
-    def best(settings: list[tuple[float, float]]) -> tuple[float, float]:
+    def best(settings: list[tuple[float, float]], margin: float) -> tuple[float, float]:
         if len(settings) == 1 or not trials:
             return settings[0]
         losses = [
             torch.cat([row_losses(fits.fit(*setting).coefficients, held_out) for fits, held_out in trials])
             for setting in settings
         ]
-        return settings[choose(losses, torch.cat([held_out.labels for _, held_out in trials]), problem.guards.margin)]
+        return settings[choose(losses, torch.cat([held_out.labels for _, held_out in trials]), margin)]
 
-    penalty, _ = best([(penalty, 0.0) for penalty in penalties])
-    _, strength = best([(penalty, strength) for strength in strengths])
+    penalty, _ = best([(penalty, 0.0) for penalty in penalties], L2_MARGIN)
+    _, strength = best([(penalty, strength) for strength in strengths], problem.guards.margin)
     coefficients, runaway = final.fit(penalty, strength, problem.validation)
     return LinearModel(coefficients, penalty, strength, final.delta0(coefficients), runaway)
 

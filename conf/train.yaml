@@ -26,6 +26,7 @@ optimizer:
 
 guards: # of the method bc
   max_blocks: 20
+  align: true
   loss_cap: 4.0
   non_negative: true
   strengths: [0.0, 0.5, 1.0]

@@ -1,4 +1,4 @@
-"""EchoNet-Dynamic (Ouyang et al., 2020): the first frame of each video, with a low ejection fraction as the minority."""
+"""EchoNet-Dynamic (Ouyang et al., 2020): the first frame of each video; a low ejection fraction is the minority."""
 
 from pathlib import Path
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from bclightning.auto import blend
+from bclightning.auto import CENTRES, blend
 from bclightning.datamodule import ImbalancedDataModule
 from bclightning.experiment.inputs import Inputs
 from bclightning.experiment.ranks import decided_by_first, is_first
@@ -19,7 +19,7 @@ from bclightning.experiment.training import OPTIMIZERS, fit
 from bclightning.files import write_bytes
 from bclightning.linear import Labelled, default_l2
 from bclightning.losses import Guards, sample_losses
-from bclightning.models.heads import make_head
+from bclightning.models.heads import make_head, radial_head
 from bclightning.module import BiasCorrectedModule
 from bclightning.priors import shift_logits
 from bclightning.saved import SavedModel
@@ -76,17 +76,18 @@ def train_head(job: Job, inputs: Inputs, method: str, show: Callable[[list[dict[
 
 
 def train_auto(job: Job, inputs: Inputs, rivals: dict[str, Trained]) -> Trained:
-    """The estimator's blend of linear models, unless one of the job's own heads beats it on validation."""
+    """The estimator's blend, unless one of the job's own heads beats it on validation."""
     data, guards = inputs.data, Guards(**job.settings["guards"])
     train, val = (Labelled(inputs.features[rows], data.labels[rows]) for rows in data.split[:2])
     problem = Problem(train, val, data.classes.tolist(), data.synthesis, guards, data.seed)
-    # The encoder has seen every training image, so folds of them are not held out.
-    blended = blend(problem, None, use_folds=inputs.preprocessing.encoder is None)
+    # An encoder has seen every training image, so folds of them are not held out, and it is non-linear already.
+    plain = inputs.preprocessing.encoder is None
+    blended = blend(problem, None, CENTRES if plain else 0, use_folds=plain)
     balanced = [1.0] * len(data.classes)
-    head = make_head(train.rows.shape[1], [], balanced)
-    head.load_state_dict({"0.weight": blended.coefficients[:-1].T, "0.bias": blended.coefficients[-1]})
-    shares = ", ".join(f"{name} {share:.0%}" for name, share in blended.shares.items())
-    candidates = [Trained(_model(inputs, "auto", head, balanced), choice=f"linear blend: {shares}")]
+    head = radial_head(blended.radial, balanced) if blended.radial else make_head(train.rows.shape[1], [], balanced)
+    head[-1].load_state_dict({"weight": blended.coefficients[:-1].T, "bias": blended.coefficients[-1]})
+    shares = ", ".join(f"{name} {share:.0%}" for name, share in blended.shares.items() if share >= 0.05)
+    candidates = [Trained(_model(inputs, "auto", head, balanced), choice=f"a blend of {shares}")]
     for method in AUTO_RIVALS:
         rival = rivals[method]
         model = _model(inputs, "auto", rival.model.head, list(rival.model.class_weights))

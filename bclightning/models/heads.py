@@ -4,7 +4,30 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+
+
+class RadialFeatures(nn.Module):
+    """Appends a Gaussian bump around each centre to the features: 3 exp(−|x − centre|² / width)."""
+
+    centres: Tensor
+    width: Tensor
+
+    def __init__(self, centres: Tensor, width: float = 1.0) -> None:
+        super().__init__()
+        self.register_buffer("centres", centres)
+        self.register_buffer("width", centres.new_tensor(width))
+
+    def bumps(self, rows: Tensor) -> Tensor:
+        # The factor gives bumps about the spread of standardised columns, so one penalty suits both.
+        return torch.cdist(rows, self.centres.to(rows.dtype)).square_().div_(-self.width).exp_().mul_(3)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.cat([rows, self.bumps(rows)], 1)
+
+
+def radial_head(radial: RadialFeatures, class_weights: Sequence[float]) -> nn.Sequential:
+    return nn.Sequential(radial, *make_head(sum(radial.centres.shape), [], class_weights))
 
 
 def make_head(features: int, hidden: Sequence[int], class_weights: Sequence[float], seed: int = 0) -> nn.Sequential:
