@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from bclightning.errors import InputError
-from bclightning.generators.base import FitContext, Generator
+from bclightning.generators.base import FitContext, Generator, whole_number
 from bclightning.generators.neighbours import nearest_neighbours
 
 
@@ -21,9 +21,7 @@ class SMOTE(Generator):
 
     def __init__(self, k: int = 5) -> None:
         super().__init__()
-        if not isinstance(k, int) or k < 1:
-            raise InputError(f"generator.k is {k!r}. Set it to a whole number, 1 or more.")
-        self.k = k
+        self.k = whole_number("k", k)
 
     def check_size(self, count: int, subject: str) -> None:
         if count <= self.k:
