@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
 from bclightning.augmentation import Augmentation
@@ -109,15 +108,11 @@ def initial_networks(recipe: Recipe, features: int, seeds: Sequence[int]) -> Net
 def _descend(sets: Sequence[Augmentation], method: str, strength: float, guards: Guards, recipe: Recipe) -> list[Fit]:
     objective = _stack_objectives([data.objective(method, strength, guards) for data in sets])
     batches = [Batches(data, method, guards).batch(0, 0) for data in sets]
-    sizes = torch.tensor([batch.sizes for batch in batches])
-    columns, signs = _stack_batches(batches)
-    real = signs.abs()
-    group_sums = torch.vmap(partial(objective.group_sums, sizes=sizes.amax(0).tolist()))
+    columns, signs, shares, widths = _stack_batches(batches)
     networks = initial_networks(recipe, columns.shape[1], [data.seed for data in sets])
 
     def objectives() -> Tensor:
-        losses = functional.softplus(networks(columns) * signs) * real
-        return objective((group_sums(losses) / sizes).unbind(1))
+        return objective(objective.mean_losses(networks(columns) * signs, widths, shares))
 
     # No weight is shared, so the gradient of the sum gives each replicate its own step.
     optimizer = torch.optim.SGD([*networks.weights, *networks.biases], recipe.rate, weight_decay=recipe.weight_decay)
@@ -137,12 +132,18 @@ def _stack_objectives(objectives: Sequence[Objective]) -> Objective:
     return replace(objectives[0], **counts)
 
 
-def _stack_batches(batches: Sequence[Batch]) -> tuple[Tensor, Tensor]:
-    """Inputs with each group padded to its longest, and signs: 1 for class 0, −1 for class 1, and 0 for padding."""
+def _stack_batches(batches: Sequence[Batch]) -> tuple[Tensor, Tensor, Tensor, list[int]]:
+    """Pad each group to its longest.
+
+    Returns the inputs as columns, the signs that turn logits into log odds against each row's class, each row's share
+    of its group (0 for padding), and the groups' widths.
+    """
+    sizes = torch.tensor([batch.sizes for batch in batches])
 
     def stack(tensors: list[Tensor]) -> Tensor:
         groups = zip(*(tensor.split(batch.sizes) for tensor, batch in zip(tensors, batches, strict=True)), strict=True)
         return torch.cat([pad_sequence(list(group), batch_first=True) for group in groups], 1)
 
     inputs, signs = stack([batch.inputs for batch in batches]), stack([1.0 - 2 * batch.labels for batch in batches])
-    return inputs.mT.contiguous(), signs
+    shares = stack([counts.reciprocal().repeat_interleave(counts) for counts in sizes])
+    return inputs.mT.contiguous(), signs, shares, sizes.amax(0).tolist()

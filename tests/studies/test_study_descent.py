@@ -25,6 +25,10 @@ def train_alone(sample, method, guards):
     optimizer = torch.optim.SGD(network.parameters(), RECIPE.rate, weight_decay=RECIPE.weight_decay)
     for _ in range(RECIPE.epochs):
         logits = network(batch.inputs)[:, 0]
+        if method == "bc":  # move the majority's logits until its synthetic rows mirror the minority's
+            *core, correction, generated = logits.split(batch.sizes)
+            shift = core[-1].mean() + generated.mean()
+            logits = torch.cat([*core, correction - shift, generated - shift])
         losses = functional.binary_cross_entropy_with_logits(logits, batch.labels.float(), reduction="none")
         majority, minority, *others = losses.split(batch.sizes)
         if method in ("raw", "syn"):
@@ -42,7 +46,7 @@ def train_alone(sample, method, guards):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_each_replicate_gets_the_network_it_would_get_alone(method, monkeypatch):
-    guards = Guards(strengths=[0.5], loss_cap=1.0, non_negative=True)
+    guards = Guards(strengths=[0.5], align=True, loss_cap=1.0, non_negative=True)
     monkeypatch.setattr(descent, "Guards", lambda: guards)
     samples = [nonlinear.draw_sample("ring", seed) for seed in range(3)]
     assert len({int(sample.train.labels.sum()) for sample in samples}) > 1  # so that groups are padded
