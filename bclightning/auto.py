@@ -94,7 +94,7 @@ def _families(problem: Problem, radial: RadialFeatures | None) -> Iterator[_Fami
     if shortfall > 1:
         yield _Family("bc", "bc", problem)
         yield _Family("perturbed", "syn", generating(Perturbed(0.25)))
-        yield _Family("gaussian, partly balanced", "syn", generating(Gaussian(0.1), math.ceil(shortfall / 4)))
+        yield _Family("partial gaussian", "syn", generating(Gaussian(0.1), math.ceil(shortfall / 4)))
     if radial is not None:
         train, validation = (
             part and Labelled(radial.bumps(part.rows), part.labels) for part in (problem.train, problem.validation)

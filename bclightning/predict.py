@@ -1,5 +1,7 @@
 """`python -m bclightning.predict model=MODEL_DIR input=FILE output=FILE`."""
 
+import re
+import sys
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
@@ -15,4 +17,6 @@ def _predict(config: DictConfig) -> None:
 
 
 if __name__ == "__main__":
+    # Hydra would take `model` for the config group of that name, which `train` uses.
+    sys.argv[1:] = [re.sub("^model=", "model_dir=", argument) for argument in sys.argv[1:]]
     run_command(_predict, "predict")

@@ -3,7 +3,7 @@ defaults:
   - read: detect
   - _self_
 
-model: null # a saved model's folder, such as RUN/models/bc
+model_dir: null # given as model=DIR: a saved model's folder, such as RUN/models/bc
 input: null # a table, a folder of images or videos, or an EchoNet root
 output: predictions.csv
 id: null # the column that names each row; null: the identifier columns seen in training, else the row number

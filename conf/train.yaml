@@ -18,10 +18,10 @@ synthetic_minority: null # rows in an epoch; null: enough to balance
 synthetic_majority: null # rows in an epoch; null: majority minus minority
 fractions: [0.6, 0.2, 0.2] # training, validation, test
 
-batch_size: 256 # real rows in a step, over all devices; null: all
+batch_size: auto # real rows in a step, over all devices; auto: a tenth of them, 16 to 4096; null: all
 optimizer:
   name: adam # adam, adamw or sgd
-  lr: 0.01
+  lr: auto # auto: 0.03 for a linear head, else 0.003
   l2: auto # auto: 0.3 / minority training rows
 
 guards: # of the method bc

@@ -49,10 +49,11 @@ def head_module(settings: Settings, data: ImbalancedDataModule, method: str) -> 
     counts, optimizer = data.augmentation.counts, settings["optimizer"]
     features = data.rows.take(torch.arange(1)).shape[1]
     weights = data.augmentation.class_weights(method)
+    hidden = settings["model"]["hidden"]
     return BiasCorrectedModule(
-        make_head(features, settings["model"]["hidden"], weights, settings["seed"]),
+        make_head(features, hidden, weights, settings["seed"]),
         method,
-        lr=optimizer["lr"],
+        lr=(0.003 if hidden else 0.03) if optimizer["lr"] == "auto" else optimizer["lr"],
         l2=default_l2(counts) if optimizer["l2"] == "auto" else optimizer["l2"],
         guards=settings["guards"],
         optimizer=OPTIMIZERS[optimizer["name"]],

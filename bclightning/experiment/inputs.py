@@ -1,6 +1,7 @@
 """From a job's settings to its DataModule: files, arrays, split, optional encoder."""
 
 import inspect
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from bclightning.datasets.loaded import Context, Loaded
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.experiment.cache import fingerprint, remember_in
 from bclightning.experiment.encoding import encode
+from bclightning.experiment.settings import Settings
 from bclightning.experiment.state import Job
 from bclightning.experiment.terminal import progress, say, show_table
 from bclightning.saved import Preprocessing
@@ -51,7 +53,7 @@ def load(job: Job) -> tuple[Loaded, str]:
 
 def prepare(job: Job, loaded: Loaded, data_key: str) -> Inputs:
     settings = job.settings
-    generator = instantiate(settings["generator"], _convert_="all")
+    instantiate(settings["generator"], _convert_="all")  # a wrong setting should not wait for the encoder
     split = _split(loaded, settings["seed"], settings["fractions"])
     groups: Any = ()
     if isinstance(loaded.rows, Tensor):
@@ -68,20 +70,18 @@ def prepare(job: Job, loaded: Loaded, data_key: str) -> Inputs:
         preprocessing, groups = Preprocessing("table", table), table.one_hot_groups
         features = preprocessing.features(loaded.rows)
     _warn_of_duplicates(features, split)
-    sizes = {name: settings[name] for name in ("generation_size", "synthetic_minority", "synthetic_majority")}
-    data = ImbalancedDataModule(
-        features,
-        pd.Categorical.from_codes(loaded.labels, list(map(str, loaded.classes))),
-        generator,
-        rho=settings["rho"],
-        seed=settings["seed"],
-        batch_size=settings["batch_size"],
-        split=split,
-        one_hot_groups=groups,
-        remember=remember_in(job.cache_dir, "generators"),
-        **sizes,
-    )
-    return Inputs(loaded, preprocessing, features, data)
+    labels = pd.Categorical.from_codes(loaded.labels, list(map(str, loaded.classes)))
+    extras = {"one_hot_groups": groups, "remember": remember_in(job.cache_dir, "generators")}
+    return Inputs(loaded, preprocessing, features, head_data(settings, features, labels, split, **extras))
+
+
+def head_data(settings: Settings, features: Any, labels: Any, split: Split, **extras: Any) -> ImbalancedDataModule:
+    names = ("rho", "seed", "batch_size", "generation_size", "synthetic_minority", "synthetic_majority")
+    arguments = {name: settings[name] for name in names}
+    if arguments["batch_size"] == "auto":  # a small table still gets enough steps
+        arguments["batch_size"] = min(max(math.ceil(len(split.train) / 10), 16), 4096)
+    generator = instantiate(settings["generator"], _convert_="all")
+    return ImbalancedDataModule(features, labels, generator, split=split, **arguments, **extras)
 
 
 def _split(loaded: Loaded, seed: int, fractions: list[float]) -> Split:
@@ -102,9 +102,8 @@ def _show_columns(table: TableEncoder, briefly: bool) -> None:
         return show_table("Columns", ["column", "read as"], described)
     for how in dict.fromkeys(how for _, how in described):
         names = [name for name, other in described if other == how]
-        say(
-            f"{len(names):,} column{'s' * (len(names) > 1)}, {how}: {listing(names, 5 if names[0] in table.columns else 50)}"
-        )
+        shown = listing(names, 5 if names[0] in table.columns else 50)
+        say(f"{len(names):,} column{'s' * (len(names) > 1)}, {how}: {shown}")
 
 
 def _warn_of_duplicates(features: Tensor, split: Split) -> None:

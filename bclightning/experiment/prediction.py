@@ -22,7 +22,7 @@ Parts = Iterator[tuple[pd.DataFrame, Tensor]]
 
 
 def predict_file(settings: dict[str, Any]) -> None:
-    model = load_model(existing_path(settings["model"], "model", "a saved model's folder, such as RUN/models/bc"))
+    model = load_model(existing_path(settings["model_dir"], "model", "a saved model's folder, such as RUN/models/bc"))
     source = existing_path(settings["input"], "input", "a table, or a folder of images or videos")
     output = Path(str(settings["output"])).expanduser()
     if (

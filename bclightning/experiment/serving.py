@@ -16,7 +16,7 @@ from bclightning.tables import find_column
 
 
 def log_model(client: Any, run_id: str, folder: Path) -> None:
-    """Log it as `runs:/RUN_ID/model`. It has no signature, which would refuse a missing value in a whole-number column."""
+    """Log it as `runs:/RUN_ID/model`. It has no signature, which would refuse a missing whole number."""
     from mlflow import pyfunc
     from mlflow.models import Model
 
