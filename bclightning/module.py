@@ -66,6 +66,7 @@ class BiasCorrectedModule(LightningModule):
         self._contest = Contest()
         self._classes: dict[str, list[Any]] = {}
         self._settled = False
+        self._loss_sum, self._steps = torch.zeros(len(self.strengths)), 0
         self._scored: list[tuple[Tensor, Tensor]] = []
 
     @property

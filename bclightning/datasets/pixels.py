@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import av
 import numpy as np
@@ -105,13 +106,13 @@ def _short(file: Path) -> str:
     return f"{file.parent.name}/{file.name}"
 
 
-def _first_frame(file: io.BufferedIOBase, length: int) -> np.ndarray:
+def _first_frame(file: BinaryIO, length: int) -> np.ndarray:
     header = file.read(8)
     # An AVI file states its own length, which shows a cut after the first frame too. Streamed ones state -1.
     if header[:4] == b"RIFF" and int.from_bytes(header[4:], "little", signed=True) + 8 > length:
         raise BadFile("cut short")
     file.seek(0)
-    with av.open(file, "r", format="avi") as container:  # type: ignore[call-overload]
+    with av.open(file, "r", format="avi") as container:
         for packet in container.demux(video=0):
             if packet.is_corrupt:
                 raise BadFile("cut short")
@@ -120,7 +121,7 @@ def _first_frame(file: io.BufferedIOBase, length: int) -> np.ndarray:
     raise BadFile("empty")
 
 
-def _image(file: io.BufferedIOBase) -> np.ndarray:
+def _image(file: BinaryIO) -> np.ndarray:
     with Image.open(file) as opened:
         image = ImageOps.exif_transpose(opened)
     if image.mode.startswith("I"):

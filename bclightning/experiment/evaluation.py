@@ -65,7 +65,7 @@ def evaluate(job: Job, inputs: Inputs, trained: dict[str, Trained]) -> Evaluatio
         rows.append(identity | {"method": method} | leading | tested | measured | chosen)
         real = shift_logits(logits, model.class_weights, model.prevalence).softmax(1)
         curves[method] = _curves(real[:, -1].numpy(), (test[1] == len(model.classes) - 1).numpy())
-    plotted = {"classes": list(map(str, inputs.loaded.classes)), "methods": curves}
+    plotted: dict[str, Any] = {"classes": list(map(str, inputs.loaded.classes)), "methods": curves}
     shown = next((method for method in ("bc", "bc_paper", "syn") if method in trained), next(iter(trained)))
     if (sides := majority[guards.blocks_for(shown)][-1:] + minority[-1:]) and len(sides) == 2:
         plotted["losses"] = {"method": shown, **_histograms(sides[0].losses(trained[shown].model.logits))}

@@ -83,7 +83,7 @@ def diagnostics_figure(curves: dict[str, Any], with_rows: bool) -> Figure:
     roc, precision_recall, calibration, losses = panels[:4]
     for method, lines in curves["methods"].items():
         roc.plot(*lines["roc"], color=COLOURS[method], label=method, linewidth=1.2)
-        precision_recall.plot(*lines["pr"], color=COLOURS[method], linewidth=1.2, drawstyle="steps-post")
+        precision_recall.plot(*lines["pr"], color=COLOURS[method], linewidth=1.2)
         calibration.plot(*lines["calibration"], "o-", color=COLOURS[method], linewidth=1.2, markersize=3)
     calibration.axline((0, 0), slope=1, color="#bbbbbb", linestyle=":", zorder=0)
     roc.set(title=f"ROC: {curves['classes'][-1][:24]}", xlabel="false positive rate", ylabel="recall")
@@ -95,7 +95,7 @@ def diagnostics_figure(curves: dict[str, Any], with_rows: bool) -> Figure:
             label = f"{side}, mean {mean:.3f}" if mean is not None else side
             losses.stairs(histogram[side], histogram["edges"], color=colour, label=label, fill=True, alpha=0.5)
         title = f"Majority losses behind delta0 ({histogram['method']})"
-        losses.set(title=title, xlabel="loss (the last bin holds the rest)", ylabel="share of rows")
+        losses.set(title=title, xlabel="loss (the last bin holds the rest)", ylabel="share of rows", yscale="log")
         losses.legend()
     if with_rows:
         _draw_rows(panels[4:], curves)
@@ -113,7 +113,7 @@ def rows_figure(curves: dict[str, Any]) -> Figure:
 
 def _draw_rows(panels: Sequence[Axes], curves: dict[str, Any]) -> None:
     for axes, side in zip(panels, curves.get("projection", []), strict=False):
-        axes.scatter(*side["real"], 12, color="#0072b2", alpha=0.6, linewidths=0, label="real")
-        axes.scatter(*side["synthetic"], 12, color="#e69f00", alpha=0.6, linewidths=0, label="synthetic")
+        axes.scatter(*side["real"], s=12, color="#0072b2", alpha=0.6, linewidths=0, label="real")
+        axes.scatter(*side["synthetic"], s=12, color="#e69f00", alpha=0.6, linewidths=0, label="synthetic")
         axes.set(title=f"Rows of class {curves['classes'][side['label']][:24]}", xlabel="PC 1", ylabel="PC 2")
         axes.legend()

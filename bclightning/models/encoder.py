@@ -1,6 +1,7 @@
 """The image encoder: ResNet-18 up to its global average pooling."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors.torch import load_file
@@ -42,7 +43,9 @@ class Encoder(nn.Module):
     def load_weights(self, file: Path) -> None:
         """Take ResNet-18 weights named as in torchvision and timm, under any prefix. The classifier is ignored."""
         try:
-            state = load_file(file) if file.suffix == ".safetensors" else torch.load(file, "cpu", weights_only=True)
+            state: Any = (
+                load_file(file) if file.suffix == ".safetensors" else torch.load(file, "cpu", weights_only=True)
+            )
             state = state.get("state_dict", state)
         except Exception as error:  # torch.load has no error type of its own
             raise InputError(f"{file} holds no plain weights. Save the state_dict, or use safetensors.") from error
