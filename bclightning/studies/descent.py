@@ -88,8 +88,9 @@ def fit_together(
         candidates = zip(*(train(method, strength) for strength in guards.strengths_for(method)), strict=True)
         for fits, sample, options in zip(chosen, samples, candidates, strict=True):
             held_out = sample.validation
-            losses = [sample_losses(fit.logits(held_out), held_out.labels) for fit in options]
-            fits[method] = options[choose(losses, held_out.labels, guards.margin)]
+            kept = [fit for fit in options if not guards.overgrown(fit.logits(held_out), options[0].logits(held_out))]
+            losses = [sample_losses(fit.logits(held_out), held_out.labels) for fit in kept]
+            fits[method] = kept[choose(losses, held_out.labels, guards.margin)]
     return chosen
 
 
