@@ -56,6 +56,8 @@ def blend(problem: Problem, l2: float | None, centres: int = CENTRES, use_folds:
         strengths = problem.guards.strengths_for(family.method)
         for setting in [(penalty, strength) for penalty in penalties for strength in {strengths[0], strengths[-1]}]:
             own = final.fit(*setting).coefficients
+            if setting[1] and final.overgrown(own, setting[0]):
+                continue
             after = features - family.first_feature - len(own[:-1])
             models.append(torch.cat([functional.pad(own[:-1], (0, 0, family.first_feature, after)), own[-1:]]))
             held_out.append(torch.cat([linear_logits(r.rows, fits.fit(*setting).coefficients) for fits, r in trials]))

@@ -45,6 +45,7 @@ class Batches:
         self.blocks = {label: data.blocks(label, guards.blocks_for(method)) for label in corrected}
         free = method == "bc" and data.synthesis.synthetic_majority is None
         self.most_majority = MOST_MAJORITY_ROWS if free else math.inf
+        self._last_labels: tuple[tuple[int, ...], Tensor] | None = None
         self._orders: tuple[int, list[Tensor]] | None = None
 
     def __len__(self) -> int:
@@ -62,14 +63,22 @@ class Batches:
         ]
         pairs = [self._majority_rows(label, epoch * self.steps + step, rng, pool_epoch) for label in self.blocks]
         groups = [*real, *synthetic, *(pair[0] for pair in pairs), *(pair[1] for pair in pairs)]
-        classes = [*range(len(real)), *self.sources, *[data.majority] * (2 * len(pairs))]
         sizes = tuple(len(group) for group in groups)
         if world_size > 1:
             groups = [group[(rank - sum(sizes[:g])) % world_size :: world_size] for g, group in enumerate(groups)]
         # Real rows are positions up to here, so a rank reads only its own.
         inputs = torch.cat([group if group.is_floating_point() else data.rows.take(group) for group in groups])
-        labels = [torch.full((len(rows),), c, device=inputs.device) for c, rows in zip(classes, groups, strict=True)]
-        return Batch(inputs, torch.cat(labels), sizes)
+        return Batch(inputs, self._labels(sizes)[rank::world_size], sizes)
+
+    def _labels(self, sizes: tuple[int, ...]) -> Tensor:
+        """Sizes seldom change from step to step, so the last labels are kept."""
+        if self._last_labels is None or self._last_labels[0] != sizes:
+            classes = [*range(len(self.data.counts)), *self.sources, *[self.data.majority] * (2 * len(self.blocks))]
+            parts = [
+                torch.full((size,), c, device=self.data.rows.device) for c, size in zip(classes, sizes, strict=True)
+            ]
+            self._last_labels = sizes, torch.cat(parts)
+        return self._last_labels[1]
 
     def _share(self, count: int, step: int) -> slice:
         """The part of `count` items that falls to a step; never empty."""

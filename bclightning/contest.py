@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from bclightning.losses import Guards, sample_losses
 from bclightning.selection import balanced_mean, choose
 
 
@@ -24,12 +25,15 @@ class Contest:
     runaways: list[int] = field(default_factory=list)
     leader: int = 0
 
-    def enter(self, networks: Sequence[nn.Module], losses: Tensor, labels: Tensor, epoch: int, margin: float) -> None:
-        """Take in one validation, with (candidates, rows) losses."""
-        for number, network in enumerate(networks):
-            score = balanced_mean(losses[number], labels).value
-            if number not in self.runaways and score < self.best.get(number, {}).get("score", math.inf):
-                best = {"score": score, "losses": losses[number].clone(), "epoch": epoch, "weights": snapshot(network)}
-                self.best[number] = best
+    def enter(
+        self, networks: Sequence[nn.Module], logits: Sequence[Tensor], labels: Tensor, epoch: int, guards: Guards
+    ) -> None:
+        """Take in one validation, with each network's balanced logits."""
+        for number, (network, own) in enumerate(zip(networks, logits, strict=True)):
+            losses = sample_losses(own, labels)
+            score = balanced_mean(losses, labels).value
+            better = score < self.best.get(number, {}).get("score", math.inf)
+            if better and number not in self.runaways and not guards.overgrown(own, logits[0]):
+                self.best[number] = {"score": score, "losses": losses, "epoch": epoch, "weights": snapshot(network)}
         if entered := sorted(self.best):
-            self.leader = entered[choose([self.best[number]["losses"] for number in entered], labels, margin)]
+            self.leader = entered[choose([self.best[number]["losses"] for number in entered], labels, guards.margin)]

@@ -58,7 +58,8 @@ def minority_comparisons(data: Augmentation, most_rows: int) -> list[Comparison]
         members = data.members[label]
         order = torch.randperm(len(members), generator=make_rng("cpu", derive_seed(data.seed, "folds", label)))
         order = order.to(members.device)
-        folds = min(2 if data.minority_source(label).generator.costly else 5, len(members))
+        usual = 5 if len(members) > 10 else 10  # a tiny class can spare only one row at a time
+        folds = min(2 if data.minority_source(label).generator.costly else usual, len(members))
         try:
             sources = [data.fit_source(label, members[order % folds != f], f"fold {label} {f}") for f in range(folds)]
         except InputError:

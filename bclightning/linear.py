@@ -39,6 +39,7 @@ class LinearFits:
         self._to_balanced = self._zeros.clone()
         self._to_balanced[-1] = intercepts[0, -outputs:]
         self._uncorrected: dict[float, Tensor] = {}
+        self._corrected: dict[tuple[float, float], Solution] = {}
 
     def fit(self, l2: float, strength: float = 0.0, validation: Labelled | None = None) -> Solution:
         """After a runaway, the result is the iterate that `validation` likes best, or else the uncorrected fit."""
@@ -50,14 +51,23 @@ class LinearFits:
         path = [self._uncorrected[l2]]
         if not (strength and self.data.synthetic_counts):
             return Solution(path[0] + self._to_balanced)
-        objective = self.data.objective(self.method, strength, self.guards)
-        solution = minimise(self.batch, objective, l2, path[0], path.append)
-        if not solution.runaway:
-            return Solution(solution.coefficients + self._to_balanced)
+        if (l2, strength) not in self._corrected:
+            objective = self.data.objective(self.method, strength, self.guards)
+            solution = minimise(self.batch, objective, l2, path[0], path.append)
+            if not solution.runaway:
+                self._corrected[l2, strength] = Solution(solution.coefficients + self._to_balanced)
+        if (l2, strength) in self._corrected:
+            return self._corrected[l2, strength]
         path = [point + self._to_balanced for point in path]
         if validation is not None:
             path.sort(key=lambda point: balanced_mean(row_losses(point, validation), validation.labels).value)
         return Solution(path[0], runaway=True)
+
+    def overgrown(self, coefficients: Tensor, l2: float) -> bool:
+        """Whether a fit at penalty `l2` breaks `Guards.max_growth`, on the real training rows."""
+        real = self.batch.inputs[: sum(self.data.counts)]
+        logits = (class_logits(linear_logits(real, point)) for point in (coefficients, self._uncorrected[l2]))
+        return self.guards.overgrown(*logits)
 
     def delta0(self, coefficients: Tensor) -> float:
         """Δ̂₀ of a fit, neither capped nor scaled; NaN for a method that does not split the majority."""

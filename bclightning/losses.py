@@ -23,6 +23,8 @@ class Guards:
         non_negative: Take the absolute value of mean synthetic loss plus Δ̂₀, which estimates a loss.
         strengths: Multipliers of Δ̂₀ to try. The first is kept unless another wins on validation.
         margin: The standard errors of paired validation gain that it takes to win.
+        max_growth: A strength is dropped where its logits spread more than this many times as widely as those of
+            strength 0. That is how an exploit of rare feature values looks, which validation rows are too few to show.
     """
 
     max_blocks: int = 20
@@ -30,7 +32,8 @@ class Guards:
     loss_cap: float | None = 4.0
     non_negative: bool = True
     strengths: Sequence[float] = (0.0, 0.5, 1.0)
-    margin: float = 1.0
+    margin: float = 0.5
+    max_growth: float | None = 2.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "strengths", tuple(float(strength) for strength in self.strengths))
@@ -42,6 +45,15 @@ class Guards:
             raise InputError(f"guards.strengths is {list(self.strengths)}. Give at least one, and none below 0.")
         if not self.margin >= 0:
             raise InputError(f"guards.margin is {self.margin}. Set it to 0 or more.")
+        if self.max_growth is not None and not self.max_growth >= 1:
+            raise InputError(f"guards.max_growth is {self.max_growth}. Set it to 1 or more, or to null for no limit.")
+
+    def overgrown(self, logits: Tensor, uncorrected: Tensor) -> bool:
+        """Whether (rows, classes) logits break `max_growth`. Without strength 0 to fall back on, none do."""
+        if self.max_growth is None or self.strengths[0] != 0:
+            return False
+        corrected, plain = (float((z - z.mean(1, keepdim=True)).var(0).sum()) for z in (logits, uncorrected))
+        return corrected > self.max_growth**2 * plain
 
     def strengths_for(self, method: str) -> Sequence[float]:
         return self.strengths if method == "bc" else (float(method == "bc_paper"),)
@@ -123,13 +135,6 @@ class Objective:
         corrections = [self.strength * weight for weight in synthetic]
         return real + synthetic + corrections + [-weight for weight in corrections]
 
-    def group_sums(self, losses: Tensor, sizes: Sequence[int]) -> Tensor:
-        """Sum consecutive groups of per-row losses, with those inside Δ̂₀ capped."""
-        groups = enumerate(losses.split(list(sizes)))
-        return torch.stack(
-            [soft_cap(part, None if g < self.core_groups else self.loss_cap).sum() for g, part in groups]
-        )
-
     def mean_losses(self, odds: Tensor, sizes: Sequence[int], shares: Tensor | None = None) -> list[Tensor]:
         """Each group's mean loss, with those inside Δ̂₀ aligned and capped.
 
@@ -172,8 +177,8 @@ def bias_corrected_loss(
         Δ̂₀   = mean(correction) − mean(synthetic_majority)
         L^bc = [ sum(real) + ñ₁ (mean(synthetic_minority) + Δ̂₀) ] / (n + ñ₁)
 
-    Samples lie along the last axis, and leading axes are independent problems. The keywords are those of `Guards`.
-    The `delta0` that is returned is neither capped nor scaled.
+    Samples lie along the last axis, and leading axes are independent problems. `Guards` describes the keywords.
+    The `delta0` that is returned is neither capped nor scaled. Alignment needs logits, so it is not offered here.
 
     >>> result = bias_corrected_loss(*torch.tensor([[1.0, 3.0], [2.0, 2.0], [1.0, 2.0], [1.0, 1.0]]))
     >>> result.loss.item(), result.delta0.item()

@@ -122,11 +122,11 @@ class BiasCorrectedModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        groups: list[dict[str, Any]] = [
-            {"params": [parameter for parameter in trained if parameter.ndim > 1], "weight_decay": self.l2},
-            {"params": [parameter for parameter in trained if parameter.ndim <= 1], "weight_decay": 0.0},
-        ]
-        return self.make_optimizer([group for group in groups if group["params"]], lr=self.lr)
+        by_decay: dict[float, list[nn.Parameter]] = {}
+        for parameter in trained:
+            by_decay.setdefault(self.l2 if parameter.ndim > 1 else 0.0, []).append(parameter)
+        groups = [{"params": parameters, "weight_decay": decay} for decay, parameters in by_decay.items()]
+        return self.make_optimizer(groups, lr=self.lr)
 
     def on_train_start(self) -> None:
         self._settled = False
@@ -155,15 +155,17 @@ class BiasCorrectedModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         logits, labels = self._gather_scores()
-        losses = torch.stack([sample_losses(shift_logits(z, self._classes["weights"]), labels) for z in logits])
-        if self.trainer.sanity_checking:
-            return
+        balanced = [shift_logits(own, self._classes["weights"]) for own in logits]
+
+        def score(number: int) -> float:
+            return balanced_mean(sample_losses(balanced[number], labels), labels).value
+
         if self.trainer.state.fn != "fit":
-            self.log("val/balanced_bce", balanced_mean(losses[0], labels).value, sync_dist=True)
-            return
-        self._find_runaways()
-        self._contest.enter(self._candidates, losses, labels, self.current_epoch, self.guards.margin)
-        self._record("val/balanced_bce", balanced_mean(losses[self._contest.leader], labels).value)
+            self.log("val/balanced_bce", score(0), sync_dist=True)
+        elif not self.trainer.sanity_checking:
+            self._find_runaways()
+            self._contest.enter(self._candidates, balanced, labels, self.current_epoch, self.guards)
+            self._record("val/balanced_bce", score(self._contest.leader))
 
     def on_train_epoch_end(self) -> None:
         self._find_runaways()

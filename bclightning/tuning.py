@@ -21,9 +21,6 @@ from bclightning.selection import choose
 L2_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 0.3, 0.1, 0.01)
 """Multiples of the default penalty to try; the default comes first."""
 
-L2_MARGIN = 0.5
-"""Standard errors of gain that it takes to leave the default penalty."""
-
 FOLDS = 5
 ENOUGH_HELD_OUT = 200
 """Folds are added until this many rows of the rarest class have been held out."""
@@ -92,17 +89,23 @@ def tune(problem: Problem, method: str, l2: float | None) -> LinearModel:
     else:
         trials = []
 
-    def best(settings: list[tuple[float, float]], margin: float) -> tuple[float, float]:
+    def best(settings: list[tuple[float, float]]) -> tuple[float, float]:
         if len(settings) == 1 or not trials:
             return settings[0]
+        settings = [settings[0], *(setting for setting in settings[1:] if not overgrown(*setting))]
         losses = [
             torch.cat([row_losses(fits.fit(*setting).coefficients, held_out) for fits, held_out in trials])
             for setting in settings
         ]
-        return settings[choose(losses, torch.cat([held_out.labels for _, held_out in trials]), margin)]
+        return settings[choose(losses, torch.cat([held_out.labels for _, held_out in trials]), problem.guards.margin)]
 
-    penalty, _ = best([(penalty, 0.0) for penalty in penalties], L2_MARGIN)
-    _, strength = best([(penalty, strength) for strength in strengths], problem.guards.margin)
+    def overgrown(penalty: float, strength: float) -> bool:
+        return bool(strength) and final.overgrown(final.fit(penalty, strength).coefficients, penalty)
+
+    chosen, _ = best([(penalty, 0.0) for penalty in penalties])
+    # A heavy penalty may have been chosen to hide the synthetic rows' bias, so the correction tries lighter ones too.
+    corrected = [(penalty, strength) for penalty in penalties if penalty <= chosen for strength in strengths[1:]]
+    penalty, strength = best([(chosen, strengths[0]), *corrected])
     coefficients, runaway = final.fit(penalty, strength, problem.validation)
     return LinearModel(coefficients, penalty, strength, final.delta0(coefficients), runaway)
 

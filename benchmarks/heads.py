@@ -69,7 +69,7 @@ def on_tables(settings: Settings, folder: Path, splits: int) -> None:
             split = Split(*np.split(np.arange(len(y)), np.cumsum([len(part[1]) for part in parts[:2]])))
             own, lowest = settings | {"seed": seed}, LowestLoss()
             data, row = head_data(own, features, labels, split), {"table": name}
-            for method in own["methods"]:
+            for method in dict.fromkeys([*own["methods"], "syn", "bc"]):
                 module = fit(own, data, method, *[lowest] * (method == "bc"))
                 row[method] = balanced_mean(losses(module, *parts[2]), torch.tensor(parts[2][1])).value
                 row |= {"bc_paper ran away": module.runaway} if method == "bc_paper" else {}

@@ -19,14 +19,14 @@ from imblearn.over_sampling import SMOTE
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
-from bclightning import BiasCorrectedClassifier
+from bclightning import BiasCorrectedClassifier, Guards
 from bclightning.auto import CENTRES, radial_features
 from bclightning.errors import RunawayWarning
 from bclightning.linear import Labelled, default_l2
 from bclightning.selection import balanced_mean, choose
 from bclightning.splits import stratified_split
 from bclightning.tables import read_labels, read_table
-from bclightning.tuning import L2_FACTORS, L2_MARGIN
+from bclightning.tuning import L2_FACTORS
 
 Part = tuple[np.ndarray, np.ndarray]
 
@@ -61,7 +61,11 @@ def peers(train: Part, val: Part, test: Part, seed: int) -> Iterator[tuple[str, 
             LogisticRegression(C=C, class_weight="balanced", solver="newton-cholesky").fit(X, y) for C in inverses
         ]
         validated, labels = [losses(model, own_val) for model in models], torch.from_numpy(val[1])
-        choices = {"fixed": 0, "tuned": choose(validated, labels, L2_MARGIN), "best": choose(validated, labels, 0.0)}
+        choices = {
+            "fixed": 0,
+            "tuned": choose(validated, labels, Guards().margin),
+            "best": choose(validated, labels, 0.0),
+        }
         for way, position in choices.items():
             yield "peers", f"{name}, {way}", score(models[position], own_test)
 
@@ -95,7 +99,11 @@ def show(scores: pd.DataFrame) -> None:
     print(f"\nMean over {len(means)} tables\n{means.mean().round(4).to_string()}\n")
     pairs = [((name, "bc"), (name, "syn")) for name in GENERATORS]
     rivals = [column for column in means if column[1].startswith(("scikit-learn", "imbalanced-learn"))]
-    pairs += [(("peers", model), rival) for model in ("auto, linear", "auto") for rival in rivals]
+    best_of = {
+        ("auto, linear", "auto"): [rival for rival in rivals if "radial" not in rival[1]],
+        ("auto",): [rival for rival in rivals if "radial" in rival[1]],
+    }
+    pairs += [(("peers", model), means[some].mean().idxmin()) for models, some in best_of.items() for model in models]
     for model, baseline in pairs:
         gain = means[baseline] - means[model]
         print(

@@ -29,7 +29,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision.models import resnet18
 
-from bclightning import BiasCorrectedClassifier, BiasCorrectedModule, Guards, ImbalancedDataModule
+from bclightning import BiasCorrectedClassifier, BiasCorrectedModule, ImbalancedDataModule
 from bclightning.experiment import job, launch, tracking
 from bclightning.experiment.encoding import best_precision, encoder_module
 from bclightning.generators import SMOTE
@@ -133,22 +133,25 @@ class StoredRows(LightningModule):
 
 
 def head(X: np.ndarray, y: np.ndarray) -> dict[str, float]:
-    """At most 500 steps of an epoch at the DataModule's default batch size, repeated to 500 steps."""
-    data, ratios = ImbalancedDataModule(X, y, fractions=(1, 0, 0)), {}
+    """At the DataModule's default batch size, and at the train command's."""
+    as_in_train = min(len(y) // 10, 4096)
+    return _head(X, y, 256, "batch 256", 400) | _head(
+        X, y, as_in_train, "batch auto", 40 if as_in_train > 1000 else 200
+    )
+
+
+def _head(X: np.ndarray, y: np.ndarray, batch_size: int, label: str, steps: int) -> dict[str, float]:
+    data, ratios = ImbalancedDataModule(X, y, batch_size=batch_size, fractions=(1, 0, 0)), {}
     batch = next(iter(data.train_dataloader()))
-    for name, method, guards in [
-        ("syn", "syn", None),
-        ("bc, one strength", "bc", Guards(strengths=[1])),
-        ("bc", "bc", None),
-    ]:
+    for method in ("syn", "bc"):
         step_rows = sum(batch.sizes[:3] if method == "syn" else batch.sizes)
-        stored = torch.randn(step_rows * min(500, len(data.train_dataloader())), X.shape[1])
+        stored = torch.randn(step_rows * min(steps, len(data.train_dataloader())), X.shape[1])
         loader = DataLoader(TensorDataset(stored, (stored[:, 0] > 0).float()), step_rows, shuffle=True)
-        module = BiasCorrectedModule(torch.nn.Linear(X.shape[1], 1), method, guards=guards)
+        module = BiasCorrectedModule(torch.nn.Linear(X.shape[1], 1), method)
         ratios |= race(
             f"{X.shape}, {step_rows} rows a step",
-            lambda loader=loader: quiet_trainer(max_steps=500).fit(StoredRows(X.shape[1]), loader),
-            {name: lambda module=module: quiet_trainer(max_steps=500).fit(module, data)},
+            lambda loader=loader: quiet_trainer(max_steps=steps).fit(StoredRows(X.shape[1]), loader),
+            {f"{method}, {label}": lambda module=module: quiet_trainer(max_steps=steps).fit(module, data)},
             rounds=2,
         )
     return ratios

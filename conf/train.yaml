@@ -30,7 +30,8 @@ guards: # of the method bc
   loss_cap: 4.0
   non_negative: true
   strengths: [0.0, 0.5, 1.0]
-  margin: 1.0
+  margin: 0.5
+  max_growth: 2.0
 
 f_beta: 2.0
 export_synthetic: 0 # rows for each rare class to write to synthetic.csv (tables)

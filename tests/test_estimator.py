@@ -110,6 +110,18 @@ def test_auto_learns_a_ring_unless_it_is_kept_linear():
     assert curved > 0.9 > 0.7 > linear
 
 
+def test_the_correction_may_not_exploit_a_rare_value():
+    """Noise around a rare majority value makes synthetic rows that a huge weight can be wrong on."""
+    rows, labels = blobs(900, 30, shift=0.5)
+    rows[:, 0] = (labels == 0) & (np.arange(930) % 60 == 0)
+    data = Augmentation(Rows(rows / rows.std(0)), torch.tensor(labels), [0, 1], Synthesis("perturbed"), 0)
+    fits = LinearFits(data, "bc", Guards())
+    plain, corrected = (fits.fit(1e-4, strength).coefficients for strength in (0.0, 1.0))
+    assert abs(corrected[0]) > 5 * abs(plain[0])
+    assert fits.overgrown(corrected, 1e-4)
+    assert not fits.overgrown(fits.fit(1.0, 1.0).coefficients, 1.0)
+
+
 def test_delta0_is_measured_at_strength_zero():
     model = BiasCorrectedClassifier(rho=0.2, guards=Guards(margin=1e9)).fit(X, Y)
     assert model.strength_ == 0

@@ -83,11 +83,7 @@ def test_a_costly_generator_is_fitted_once_for_all_rho(patients, workdir):
     "launcher",
     [
         ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
-        [
-            "hydra/launcher=slurm",
-            "hydra.launcher.gpus_per_node=null",
-            "hydra.launcher._target_=hydra_plugins.hydra_submitit_launcher.submitit_launcher.LocalLauncher",
-        ],
+        ["+launcher=slurm", "hydra/launcher=submitit_local", "hydra.launcher.gpus_per_node=0"],
     ],
     ids=["joblib", "slurm preset, locally"],
 )

@@ -67,9 +67,9 @@ def evaluate(job: Job, inputs: Inputs, trained: dict[str, Trained]) -> Evaluatio
         curves[method] = _curves(real[:, -1].numpy(), (test[1] == len(model.classes) - 1).numpy())
     plotted: dict[str, Any] = {"classes": list(map(str, inputs.loaded.classes)), "methods": curves}
     shown = next((method for method in ("bc", "bc_paper", "syn") if method in trained), next(iter(trained)))
-    if (sides := majority[guards.blocks_for(shown)][-1:] + minority[-1:]) and len(sides) == 2:
+    if sides := majority[guards.blocks_for(shown)][-1:]:
         plotted["losses"] = {"method": shown, **_histograms(sides[0].losses(trained[shown].model.logits))}
-        plotted["projection"] = _projection(sides)
+        plotted["projection"] = _projection(sides + minority[-1:])
     return Evaluation(rows, diagnostics.findings(val_losses, val[1]), plotted)
 
 

@@ -6,6 +6,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,12 @@ from bclightning.experiment.terminal import progress, say
 from bclightning.files import write_bytes
 from bclightning.module import BiasCorrectedModule
 
-OPTIMIZERS = {"adam": torch.optim.Adam, "adamw": torch.optim.AdamW, "sgd": torch.optim.SGD}
+# At the start an intercept's gradient is 0 but for rounding, which Adam's usual eps would turn into a real step.
+OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+    "adam": partial(torch.optim.Adam, eps=1e-4),
+    "adamw": partial(torch.optim.AdamW, eps=1e-4),
+    "sgd": torch.optim.SGD,
+}
 
 
 def fit(
