@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bclightning.augmentation import Augmentation, Block
 from bclightning.losses import Guards
+from bclightning.rows import joined
 from bclightning.seeding import derive_seed, make_rng
 
 MOST_MAJORITY_ROWS = 20_000
@@ -67,7 +68,7 @@ class Batches:
         if world_size > 1:
             groups = [group[(rank - sum(sizes[:g])) % world_size :: world_size] for g, group in enumerate(groups)]
         # Real rows are positions up to here, so a rank reads only its own.
-        inputs = torch.cat([group if group.is_floating_point() else data.rows.take(group) for group in groups])
+        inputs = joined([group if group.is_floating_point() else data.rows.take(group) for group in groups])
         return Batch(inputs, self._labels(sizes)[rank::world_size], sizes)
 
     def _labels(self, sizes: tuple[int, ...]) -> Tensor:

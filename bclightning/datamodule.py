@@ -8,7 +8,7 @@ import torch
 from lightning import LightningDataModule
 
 from bclightning.augmentation import Augmentation, Synthesis
-from bclightning.batches import Batches
+from bclightning.batches import Batch, Batches
 from bclightning.errors import InputError
 from bclightning.generators.base import Remember, forget
 from bclightning.loaders import EvaluationLoader, TrainingLoader
@@ -102,6 +102,11 @@ class ImbalancedDataModule(LightningDataModule):
         loader = self.test_dataloader()
         loader.rank, loader.world_size = 0, 1
         return loader
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Training batches are made on the device."""
+        in_place = isinstance(batch, Batch) and batch.inputs.device == device
+        return batch if in_place else super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     @property
     def evaluation_batch_size(self) -> int:

@@ -19,7 +19,7 @@ from bclightning.linear import Labelled
 from bclightning.losses import Guards, class_logits
 from bclightning.methods import ALL_METHODS, check_method
 from bclightning.priors import Prior, class_ratio, shift_logits
-from bclightning.rows import as_tensor, encode_labels
+from bclightning.rows import as_tensor, empty_rows, encode_labels
 from bclightning.tuning import Problem, tune
 
 FLOAT64_VALUES = 1_000_000
@@ -150,7 +150,7 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
 def _standardise(X: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
     """Standardised rows, with the mean and scale in float64. Constant columns become exactly 0."""
     source = as_tensor(X)
-    rows = torch.empty(source.shape, dtype=torch.float64 if X.size <= FLOAT64_VALUES else torch.float32)
+    rows = empty_rows(len(source), source, torch.float64 if X.size <= FLOAT64_VALUES else torch.float32)
     # Measured from a row of its own, a column keeps its precision however far it lies from 0.
     origin = source[0].double()
     size = max(1, (1 << 17) // X.shape[1])

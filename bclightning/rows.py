@@ -1,8 +1,9 @@
 """Users' rows and labels, whatever holds them, read by position and without a copy."""
 
 import copy
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -55,7 +56,7 @@ class Rows:
     def take(self, positions: Tensor) -> Tensor:
         positions = self._in_source(positions)
         if isinstance(self.source, Tensor):
-            taken = self.source.index_select(0, positions)
+            taken = torch.index_select(self.source, 0, positions, out=empty_rows(len(positions), self.source))
         elif isinstance(self.source, np.ndarray):
             taken = torch.from_numpy(np.asarray(self.source[positions.numpy()]))
         else:
@@ -84,6 +85,18 @@ class Rows:
     def _in_source(self, positions: Tensor) -> Tensor:
         positions = positions.to(self.index_device)
         return positions if self.positions is None else self.positions[positions]
+
+
+def empty_rows(count: int, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Unset rows shaped like those of `like`. NumPy asks for huge pages, which fill several times faster."""
+    shape, dtype = (count, *like.shape[1:]), dtype or like.dtype
+    if not like.is_cpu or math.prod(shape) < CHUNK_VALUES:
+        return like.new_empty(shape, dtype=dtype)
+    return torch.from_numpy(np.empty(math.prod(shape) * dtype.itemsize, np.uint8)).view(dtype).view(shape)
+
+
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    return torch.cat(list(parts), out=empty_rows(sum(len(part) for part in parts), parts[0]))
 
 
 def _readable(source: Any) -> Any:

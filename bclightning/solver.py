@@ -62,9 +62,10 @@ class _Newton:
                 self.groups[group], self.signs[group] = mirror - self.groups[group], self.signs[minority]
         features = rows.shape[1]
         self.penalty = functional.pad(rows.new_full((features,), l2, dtype=torch.float64), (0, 1))
-        self.strides = [max(1, size // max(10_000, 20 * features)) for size in sizes]
+        sample = max(3 * features, min(10_000, 400_000_000 // features**2))  # a row costs features² operations
+        self.strides = [max(1, size // sample) for size in sizes]
         sampled = sum(size // stride for size, stride in zip(sizes, self.strides, strict=True))
-        self.reuse = 1 if sampled * features**2 < 1e8 or sampled * features < 10 * len(rows) else 4
+        self.reuse = 1 if sampled * features**2 < 1e8 or sampled * features < 10 * len(rows) else 6
         self.tolerance = 1e-13 if rows.dtype == torch.float64 else 1e-7
 
     def run(self, point: Tensor, visit: Callable[[Tensor], None]) -> Solution:

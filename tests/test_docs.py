@@ -1,7 +1,8 @@
 import re
 
 import pytest
-from support import ROOT, command
+from support import ROOT, blobs, command
+from torch import nn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -14,6 +15,8 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_python_examples_run(page, workdir):
     names = {"__name__": "example"}
+    if page.name == "README.md":  # its example leaves these to the reader
+        names |= dict(zip("Xy", blobs(), strict=True), network=nn.Linear(4, 1))
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert any("bclightning" in str(getattr(value, "__module__", "")) for value in names.values())

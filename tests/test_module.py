@@ -6,7 +6,7 @@ import torch
 from lightning import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from sklearn.metrics import log_loss
-from support import blobs, trainer
+from support import ROOT, blobs, trainer
 from torch import nn
 
 from bclightning import BiasCorrectedClassifier, BiasCorrectedModule, Guards, ImbalancedDataModule
@@ -138,6 +138,17 @@ def test_a_checkpoint_restores_the_method_and_the_chosen_model(tmp_path):
     loaded = BiasCorrectedModule.load_from_checkpoint(tmp_path / "model.ckpt", network=make_head(4, [8], [1, 1], 3))
     assert (loaded.guards, loaded.strength) == (module.guards, module.strength)
     assert torch.equal(loaded.predict_proba(X, "train"), module.predict_proba(X, "train"))
+
+
+def test_a_stored_checkpoint_gives_its_validation_loss_and_trains_on():
+    """It holds three epochs of `fit(network=nn.Linear(4, 1), lr=0.1, data={"rho": 0.2})`."""
+    path, data = ROOT / "tests/fixtures/module-v1.ckpt", ImbalancedDataModule(X, Y, rho=0.2, batch_size=64)
+    module = BiasCorrectedModule.load_from_checkpoint(path, network=nn.Linear(4, 1), weights_only=True)
+    stored, rows = list(module.history), data.split.val
+    loss = log_loss(Y[rows], module.predict_proba(X[rows]), sample_weight=1 / np.bincount(Y[rows])[Y[rows]])
+    assert loss == pytest.approx(stored[module.best_epoch]["val/balanced_bce"], 1e-5)
+    trainer(5).fit(module, data, ckpt_path=path)
+    assert (module.history[:3], len(module.history)) == (stored, 5)
 
 
 def test_two_logits_give_the_one_logit_loss():

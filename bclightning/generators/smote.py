@@ -7,6 +7,9 @@ from torch.nn import functional
 from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, whole_number
 from bclightning.generators.neighbours import nearest_neighbours
+from bclightning.rows import empty_rows
+
+_CACHED_VALUES = 1 << 19
 
 
 class SMOTE(Generator):
@@ -42,6 +45,15 @@ class SMOTE(Generator):
         anchors = self._anchors(count, rng)
         partners = self.neighbours.take(anchors * self.k + self._integers(self.k, count, rng))
         steps = self.rows.new_empty(count).uniform_(generator=rng)
-        # A weighted sum of two looked-up rows in one pass, with no intermediate copy.
+        chunk = max(1, _CACHED_VALUES // self.rows.shape[1])
+        if count <= chunk:
+            return self._between(anchors, partners, steps)
+        drawn = empty_rows(count, self.rows)
+        for target, *parts in zip(*(whole.split(chunk) for whole in (drawn, anchors, partners, steps)), strict=True):
+            target.copy_(self._between(*parts))
+        return drawn
+
+    def _between(self, anchors: Tensor, partners: Tensor, steps: Tensor) -> Tensor:
+        """A weighted sum of two looked-up rows in one pass, with no copy of either."""
         parents, weights = torch.stack([anchors, partners], 1), torch.stack([1 - steps, steps], 1)
         return functional.embedding_bag(parents, self.rows, mode="sum", per_sample_weights=weights)
