@@ -159,4 +159,4 @@ _SENTENCES = {
 
 def verdict(found: Sequence[Finding]) -> str:
     sentences = [_SENTENCES[finding.question][finding.answer].format(method=finding.method) for finding in found]
-    return " ".join(sentences) or "No verdict: it takes the methods raw, weighted, syn and bc."
+    return " ".join(sentences) or "None. To get one, compare syn with raw, bc with syn, or either with weighted."

@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, NamedTuple, Self
 
@@ -79,7 +80,10 @@ class SharedSubspace(TransformerMixin, BaseEstimator):
             if value != default and not (isinstance(value, Integral) and int(value) >= 1):
                 raise InputError(f"{name} is {value!r}. Set it to a whole number, 1 or more, or leave it out.")
         tasks = _split_tasks(validate_data(self, X, dtype=np.float64), y, task, fewest_tasks)
-        self.models_ = {name: self._new_classifier().fit(rows, labels) for name, rows, labels in tasks}
+        self.models_ = {}
+        for name, rows, labels in tasks:
+            with _naming(name):
+                self.models_[name] = self._new_classifier().fit(rows, labels)
         if not hasattr(self.models_[tasks[0].name], "coef_"):
             raise InputError(f"{type(self.classifier).__name__} has no coef_ to share. Use a linear classifier.")
         self._decompose(tasks)
@@ -134,14 +138,23 @@ def leave_one_task_out(
         if count < folds:
             continue
         subspace._decompose([other for other in tasks if other.name != name])
-        scores = [
-            _scores("alone", subspace._new_classifier().fit(rows[kept], labels[kept]), rows[held], labels[held])
-            | _scores("transfer", subspace.transfer(rows[kept], labels[kept]), rows[held], labels[held])
-            for kept, held in StratifiedKFold(folds, shuffle=True, random_state=random_state).split(rows, labels)
-        ]
+        with _naming(name):
+            scores = [
+                _scores("alone", subspace._new_classifier().fit(rows[kept], labels[kept]), rows[held], labels[held])
+                | _scores("transfer", subspace.transfer(rows[kept], labels[kept]), rows[held], labels[held])
+                for kept, held in StratifiedKFold(folds, shuffle=True, random_state=random_state).split(rows, labels)
+            ]
         facts = {"task": name, "rows": len(rows), "minority_rows": count, "rank": subspace.rank_}
         results.append(facts | pd.DataFrame(scores).mean().to_dict())
     return pd.DataFrame(results)
+
+
+@contextmanager
+def _naming(task: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In task {task!r}: {error}") from None
 
 
 def _split_tasks(rows: np.ndarray, y: Any, task: Any, fewest: int) -> list[_Task]:

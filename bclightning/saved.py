@@ -71,6 +71,8 @@ class SavedModel:
     def predict(self, features: Tensor, prevalence: Prior = "train") -> pd.DataFrame:
         """`score_balanced`, `probability` and `prediction`; with more classes, `probability_CLASS` for each."""
         logits = self.logits(features)
+        if isinstance(prevalence, float) and len(self.classes) == 2:
+            prevalence = [1 - prevalence, prevalence]  # a user's split may leave the rare class the larger in training
         ratio = class_ratio(prevalence, self.prevalence)
         balanced = shift_logits(logits, self.class_weights).softmax(1).numpy()
         real = shift_logits(logits, self.class_weights, ratio).softmax(1).numpy()

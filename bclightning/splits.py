@@ -8,7 +8,7 @@ import pandas as pd
 
 from bclightning.errors import InputError, listing
 
-_PARTS = {"train": 0, "training": 0, "val": 1, "valid": 1, "validation": 1, "dev": 1, "test": 2, "testing": 2}
+PARTS = {"train": 0, "training": 0, "val": 1, "valid": 1, "validation": 1, "dev": 1, "test": 2, "testing": 2}
 
 
 class Split(NamedTuple):
@@ -51,11 +51,11 @@ def stratified_split(
 def named_split(names: Any, labels: np.ndarray, seed: int, groups: np.ndarray | None = None) -> Split:
     """The user's split, from a name for each row. Without validation rows, a quarter of the training rows serve."""
     words = pd.Series(np.asarray(names, dtype=object)).map(lambda name: str(name).strip().lower())
-    if unknown := sorted(set(words) - set(_PARTS)):
+    if unknown := sorted(set(words) - set(PARTS)):
         raise InputError(f"The split holds {listing(unknown)}. Mark every row as train, val or test.")
-    train, val, test = (np.flatnonzero(words.map(_PARTS) == part) for part in range(3))
+    train, val, test = (np.flatnonzero(words.map(PARTS) == part) for part in range(3))
     if groups is not None:
-        spread = words.map(_PARTS).groupby(groups).nunique()
+        spread = words.map(PARTS).groupby(groups).nunique()
         if (spread > 1).any():
             raise InputError(
                 f"The groups {listing(spread.index[spread > 1])} lie in more than one part of the split. "

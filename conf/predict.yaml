@@ -8,6 +8,7 @@ input: null # a table, a folder of images or videos, or an EchoNet root
 output: predictions.csv
 id: null # the column that names each row; null: the identifier columns seen in training, else the row number
 image_column: path # for a table of image paths
+skip_bad_files: false # true: images and videos that cannot be read get empty scores
 prevalence: null # of the rare class, for `probability`; null: as in training
 
 hydra:

@@ -20,16 +20,22 @@ def test_two_ranks_give_the_one_process_result_and_one_set_of_runs(patients):
     assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 5
 
 
-def test_torchrun_gives_the_one_process_result_in_one_folder(patients, workdir):
-    launch = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={free_port()}",
-    ]
-    finished = python(*launch, "-m", "bclightning.train", *SETTINGS, "tracking=none")
+def torchrun(*arguments):
+    launch = ["torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    finished = python("-m", *launch, "-m", "bclightning.train", *SETTINGS, "tracking=none", *arguments)
     assert finished.returncode == 0, finished.stderr
+    return finished.stdout
+
+
+def test_torchrun_resumes_a_head(patients):
+    arguments = ["methods=[bc]", "hydra.run.dir=run", "checkpoint_seconds=0"]
+    python(Path(__file__).with_name("faulty_train.py"), "SIGKILL", "bc", *SETTINGS, *arguments, "tracking=none")
+    assert "resuming from a checkpoint" in torchrun(*arguments)
+    np.testing.assert_allclose(results("run")[COMPARED], train("alone", *SETTINGS, arguments[0])[COMPARED], atol=1e-4)
+
+
+def test_torchrun_gives_the_one_process_result_in_one_folder(patients, workdir):
+    torchrun()
     (folder,) = workdir.glob("outputs/*/*")
     np.testing.assert_allclose(results(folder)[COMPARED], train("alone", *SETTINGS)[COMPARED], atol=1e-4)
 

@@ -1,6 +1,7 @@
 """EchoNet, the phantom, users' images and MNIST."""
 
 import gzip
+import json
 import shutil
 
 import numpy as np
@@ -17,7 +18,7 @@ from bclightning.datasets.images import load_images
 from bclightning.datasets.loaded import Context
 from bclightning.datasets.mnist import load_mnist
 from bclightning.datasets.phantom import draw_phantom, write_video
-from bclightning.errors import InputError
+from bclightning.errors import DataWarning, InputError
 from bclightning.experiment.cache import remember_in
 from bclightning.experiment.cli import CONFIG_DIR
 from bclightning.models.encoder import Encoder
@@ -152,6 +153,57 @@ def test_class_folders_train_and_predict(scans):
     assert command("predict", "model=run/models/bc", "input=scans", "output=scores.csv") == 0
     scores, tested = pd.read_csv("scores.csv", index_col="path"), pd.read_csv("run/predictions.csv", index_col="id")
     np.testing.assert_allclose(scores.loc[tested.index, "score_balanced"], tested["score_balanced_bc"], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_other_starting_weights_in_the_same_file_give_other_results(scans):
+    arguments = ["+experiment=images", "data.path=scans", "data.size=16", "encoder.max_epochs=0", "methods=[raw]"]
+    scores = set()
+    for _ in range(2):
+        torch.save(resnet18().state_dict(), "own.pt")
+        scores.add(train("run", *arguments, "encoder.weights=own.pt", "trainer.max_epochs=2").iloc[0, 3])
+    assert len(scores) == 2
+
+
+def test_listed_images_keep_their_ids_and_places_when_some_are_skipped(scans, workdir, capsys):
+    train("run", "+experiment=images", "data.path=scans", "data.size=8", "encoder=none", "methods=[syn]")
+    assert command("predict", "model=run/models/syn", "input=scans", "output=all.csv") == 0
+    expected = pd.read_csv("all.csv", index_col="path").loc[["tumour/0.png", "clear/20.png"]]
+    paths = ["scans/tumour/0.png", *["gone.png"] * 130, "scans/clear/20.png"]
+    pd.DataFrame({"path": paths, "case": range(132)}).to_csv("list.csv", index=False)
+    arguments = ["predict", "model=run/models/syn", "input=list.csv", "id=case"]
+    assert command(*arguments) == 1
+    assert "skip_bad_files=true" in capsys.readouterr().err
+    assert command(*arguments, "skip_bad_files=true") == 0
+    scores = pd.read_csv("predictions.csv", index_col="case")
+    assert list(scores.index) == list(range(132))
+    pd.testing.assert_frame_equal(scores.dropna(how="all"), expected.set_axis([0, 131]), check_names=False)
+
+
+def test_split_folders_are_never_taken_for_classes(scans, context, workdir):
+    for part in ("Training", "Testing"):
+        shutil.copytree("scans", f"parts/{part}")
+    loaded = load_images(context, "parts", size=8)
+    assert (list(loaded.classes), set(loaded.split)) == (["clear", "tumour"], {"Training", "Testing"})
+    shutil.copytree("scans", "parts/new")
+    with pytest.raises(InputError, match="'new', which is no part of a split"):
+        load_images(context, "parts", size=8)
+
+
+def test_linked_folders_are_read_once_and_other_files_are_counted(scans, context, workdir):
+    (workdir / "scans/tumour").rename("elsewhere")
+    (workdir / "scans/tumour").symlink_to(workdir / "elsewhere")
+    (workdir / "elsewhere/loop").symlink_to(workdir / "scans")
+    (workdir / "scans/clear/scan.dcm").write_bytes(b"")
+    with pytest.warns(DataWarning, match=r"\.dcm \(1\)"):
+        assert np.bincount(load_images(context, "scans", size=8).labels).tolist() == [45, 15]
+
+
+def test_a_model_of_restricted_videos_holds_no_frames(echo, workdir):
+    (workdir / "echo/PHANTOM").unlink(missing_ok=True)
+    settings = ["+experiment=echonet", "data.root=echo", "data.size=8", "encoder=none", "trainer.max_epochs=1"]
+    train("run", *settings, "methods=[auto]", "guards.margin=1e9")
+    assert json.loads((workdir / "run/models/auto/model.json").read_text())["head"]["centres"] == 0
 
 
 def test_a_table_of_paths_gives_what_the_folders_give(scans, context):

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import support
 from scipy.linalg import subspace_angles
 from scipy.special import expit
 from sklearn.exceptions import NotFittedError
@@ -171,3 +172,14 @@ def test_the_command_scores_each_task_of_a_users_table(tmp_path):
     np.testing.assert_allclose(results[expected.columns[1:]], expected.iloc[:, 1:], atol=1e-4)
     assert f"{expected['transfer_balanced_bce'].mean():.3f}" in shown
     assert len(pd.read_csv(tmp_path / "run" / "subspace.csv")) == 2 * 10
+
+
+def test_the_command_takes_a_tiny_task_unless_k_is_set(workdir, capsys):
+    X, y, task, _ = planted(tasks=4)
+    kept = (task != 0) | (y == 0) | (np.cumsum(y * (task == 0)) <= 4)
+    pd.DataFrame(X).add_prefix("x").assign(site=task, sick=y)[kept].to_csv("sites.csv", index=False)
+    arguments = ["data.path=sites.csv", "data.task=site", "data.target=sick", "methods=syn", "l2=0.01", "tracking=none"]
+    assert support.command("transfer", *arguments, "hydra.run.dir=run") == 0
+    assert pd.read_csv("run/results.csv")["minority_rows"][0] == 4
+    assert support.command("transfer", *arguments, "generator.k=4") == 1
+    assert "In task 0: Class 'True' has 4 training rows" in capsys.readouterr().err

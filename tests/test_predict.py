@@ -2,10 +2,12 @@ import json
 import shutil
 import urllib.error
 import urllib.request
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from support import ROOT, TABLE, command, free_port, mlflow_process, mlflow_runs, train
 
 from bclightning.errors import InputError
@@ -56,6 +58,28 @@ def test_a_long_file_is_scored_in_order_with_unseen_categories_and_a_stated_prev
     scores = predict(STORED / "models/bc", "prevalence=0.5")
     assert list(scores["row"]) == list(range(1, 60_001))
     np.testing.assert_allclose(scores["probability"], np.tile(scores["score_balanced"][:300], 200), atol=1e-6)
+
+
+def test_a_stated_prevalence_is_the_rare_labels_also_where_training_had_more_of_it():
+    model = replace(load_model(STORED / "models/bc"), prevalence=[0.45, 0.55])
+    scores = model.predict(torch.zeros(1, model.head[0].in_features), 0.02).iloc[0, :2].astype(float)
+    balanced, real = scores / (1 - scores)
+    assert real == pytest.approx(balanced * 0.02 / 0.98)
+
+
+def test_a_point_is_doubted_after_training_on_decimal_commas(patients, workdir, capsys):
+    patients.to_csv("patients.csv", index=False, sep="\t", decimal=",")
+    train("run", *TABLE, "methods=[syn]")
+    (workdir / "patients.csv").write_text("age\tmarker\tward\tdose\n40\t1.500\teast\t2\n")
+    assert command("predict", "model=run/models/syn", "input=patients.csv") == 1
+    assert "read.decimal" in capsys.readouterr().err
+    assert predict("run/models/syn", "read.decimal=comma")["score_balanced"][0] > 0.999
+
+
+@pytest.mark.parametrize("mistake", ["prevalence=2%", "prevalence=1", "output=null", "skip_bad_files=no"])
+def test_a_wrong_setting_is_named(patients, capsys, mistake):
+    assert command("predict", f"model={STORED}/models/bc", "input=patients.csv", mistake) == 1
+    assert f"{mistake.split('=')[0]} is" in capsys.readouterr().err
 
 
 def test_a_missing_column_is_named_and_the_old_output_is_kept(patients, workdir, capsys):

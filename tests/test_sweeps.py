@@ -61,6 +61,16 @@ def test_a_failing_job_is_named_and_other_settings_are_not_pooled(patients, work
     assert "holds no job" in capsys.readouterr().err
 
 
+def test_a_sweeps_exit_code_is_that_of_its_own_jobs(patients, workdir, capsys):
+    sweep = ["-m", *QUICK, "methods=[syn]", "tracking=none"]
+    assert [command("train", *sweep, *more) for more in (["data.target=why"], ["data.target=why"], [])] == [1, 1, 0]
+    assert "Not finished by an earlier command" in capsys.readouterr().err
+    (workdir / "patients.csv").rename("away.csv")
+    assert command("train", *sweep) == 1
+    (workdir / "away.csv").rename("patients.csv")
+    assert command("train", *sweep) == 0
+
+
 def test_a_stored_job_of_format_1_is_reported_and_uploaded(workdir):
     shutil.copytree(ROOT / "tests/fixtures/job-v1", "job")
     assert command("report", "job") == command("upload", "job") == 0
@@ -73,9 +83,10 @@ def test_a_stored_job_of_format_1_is_reported_and_uploaded(workdir):
 def test_a_costly_generator_is_fitted_once_for_all_rho(patients, workdir):
     arguments = ["-m", *QUICK, "generator=flow_matching", "generator.steps=20", "tracking=none"]
     assert command("train", *arguments, "rho=1") == 0
-    fits = set(workdir.glob("cache/generators/*.safetensors"))
+    written = [{file: file.stat().st_mtime_ns for file in workdir.glob("cache/generators/*.safetensors")}]
     assert command("train", *arguments, "rho=0.5") == 0
-    assert fits == set(workdir.glob("cache/generators/*.safetensors")) != set()
+    written += [{file: file.stat().st_mtime_ns for file in workdir.glob("cache/generators/*.safetensors")}]
+    assert written[0] == written[1] != {}
 
 
 @pytest.mark.slow

@@ -91,6 +91,36 @@ def test_other_settings_or_data_move_earlier_results_aside(patients, workdir):
     assert any(table.equals(first) for table in kept)
 
 
+def test_a_mistake_leaves_earlier_results_in_place(patients):
+    first = train("run", *TABLE, "methods=[raw]")
+    for mistake in ("rho=2", "data.target=outcom"):
+        assert command("train", *TABLE, mistake, "hydra.run.dir=run") == 1
+    assert results("run").equals(first)
+    assert command("report", "run") == 0
+
+
+def test_a_users_own_files_are_not_overwritten(patients, workdir, capsys):
+    (workdir / "config.yaml").write_text("mine")
+    for _ in range(2):
+        assert command("train", *TABLE, "hydra.run.dir=.") == 1
+    assert "'config.yaml', which this run would overwrite" in capsys.readouterr().err
+    assert (workdir / "config.yaml").read_text() == "mine"
+
+
+def test_raw_is_not_chosen_beside_another_method(patients, workdir, capsys):
+    table = train("run", *TABLE, "methods=[raw,syn]", "rho=0", "trainer.max_epochs=40")
+    assert table["val_balanced_bce"].idxmin() == "raw"
+    assert json.loads((workdir / "run/job.json").read_text())["chosen"] == "syn"
+    assert "Classes: well (250), sick (50)" in capsys.readouterr().out
+
+
+def test_a_finished_job_goes_to_the_experiment_that_is_set_now(patients):
+    train("run", *TABLE, "methods=[raw]", "tracking.log_model=false")
+    train("run", *TABLE, "methods=[raw]", "tracking.experiment=paper", tracking=True)
+    client, (run,) = mlflow_runs()
+    assert client.get_experiment(run.info.experiment_id).name == "paper"
+
+
 def test_users_text_stays_text(patients, workdir, capsys):
     label, column = "=<script>$x^$[/b]", "Größe (cm), [/red]"
     patients["outcome"] = patients["outcome"].replace("sick", label)
@@ -131,6 +161,15 @@ def test_users_text_stays_text(patients, workdir, capsys):
         ("trainer.precision=12", "Lightning refuses"),
         ("fractions=[0.5,0.5,0.5]", "sum to 1"),
         ("tracking.uri=mlruns", "no scheme"),
+        ("guards.align=no", "true or false"),
+        ("+guards.cap=3", "guards.loss_cap"),
+        ("+optimizer.momentum=0.9", "no setting optimizer.momentum"),
+        ("+read.skiprows=1", "read.header_row"),
+        ("+data.id=ward", "'id'"),
+        ("data.drop=null", "[] for none"),
+        ("cache_dir=null", "a folder"),
+        ("trainer.devices=[]", "a count"),
+        ("encoder=resnet18", "encoder=none"),
     ],
 )
 def test_a_mistake_gets_a_short_message(patients, capsys, mistake, message):

@@ -8,9 +8,8 @@ from bclightning.datasets.loaded import Context, Loaded, existing_path
 from bclightning.datasets.pixels import IMAGE_SUFFIXES, files_below, read_all
 from bclightning.datasets.tabular import take_roles
 from bclightning.errors import InputError, listing
+from bclightning.splits import PARTS
 from bclightning.tables import find_column, read_labels, read_table
-
-_PARTS = {"train", "val", "valid", "validation", "test"}
 
 
 def load_images(
@@ -50,7 +49,14 @@ def _list_folders(root: Path) -> pd.DataFrame:
     files = [file.relative_to(root) for file in files_below(root, "images")]
     if not files:
         raise InputError(f"{root} holds no images ({', '.join(IMAGE_SUFFIXES)}). Correct data.path.")
-    depth = int({file.parts[0].lower() for file in files} <= _PARTS)
+    parts = {file.parts[0]: PARTS.get(file.parts[0].lower()) for file in files}
+    others = [name for name, part in parts.items() if part is None]
+    if others and PARTS["train"] in parts.values():
+        raise InputError(
+            f"{root} has a training folder, and beside it {listing(others)}, which is no part of a split. Move that "
+            "away, or name it val or test. If these folders are the classes, rename the training folder."
+        )
+    depth = int(not others)
     if loose := [file for file in files if len(file.parts) < depth + 2]:
         raise InputError(f"{listing(loose)} in {root} lie in no class folder. Move them to a folder for each class.")
     frame = pd.DataFrame({"path": [file.as_posix() for file in files], "class": [file.parts[depth] for file in files]})

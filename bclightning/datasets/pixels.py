@@ -1,6 +1,9 @@
 """One image or video file to pixels, and many of them to one cached tensor."""
 
 import io
+import os
+import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -13,10 +16,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from bclightning.datasets.loaded import Context
-from bclightning.errors import InputError, listing
+from bclightning.errors import DataWarning, InputError, listing
 from bclightning.generators.base import Tensors
 
-IMAGE_SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
+IMAGE_SUFFIXES = (".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
 SUFFIXES = {"images": IMAGE_SUFFIXES, "videos": (".avi",)}
 FAULTS = ("missing", "empty", "cut short", "unreadable")
 
@@ -76,9 +79,20 @@ def read_all(context: Context, files: Sequence[Path], kind: str, size: int, skip
 
 
 def files_below(folder: Path, kind: str) -> list[Path]:
-    """Files of a kind at any depth, in sorted order, without hidden ones."""
-    found = (file for file in folder.rglob("*") if file.suffix.lower() in SUFFIXES[kind] and not file.is_dir())
-    return sorted(file for file in found if not any(part.startswith(".") for part in file.relative_to(folder).parts))
+    """Files of a kind at any depth, in linked folders too, in sorted order and without hidden ones."""
+    files = []
+    for place, folders, names in os.walk(folder, onerror=_raise, followlinks=True):
+        above = {path.resolve() for path in (Path(place), *Path(place).parents)}  # a link to these would loop
+        folders[:] = [name for name in folders if name[0] != "." and Path(place, name).resolve() not in above]
+        files += [Path(place, name) for name in names if name[0] != "."]
+    if others := Counter(file.suffix.lower() for file in files if file.suffix.lower() not in SUFFIXES[kind]):
+        counts = listing(f"{suffix or 'no suffix'} ({count:,})" for suffix, count in others.most_common())
+        warnings.warn(f"Files in {folder} that are not read as {kind}: {counts}.", DataWarning, stacklevel=2)
+    return sorted(file for file in files if file.suffix.lower() in SUFFIXES[kind])
+
+
+def _raise(error: OSError) -> None:
+    raise error
 
 
 def _decode(files: Sequence[Path], kind: str, size: int, report: Callable[[int], None]) -> Tensors:

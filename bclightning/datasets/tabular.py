@@ -17,14 +17,16 @@ def load_table(
     target: str | None,
     group: str | None = None,
     split: str | None = None,
-    **column_kinds: Sequence[str],
+    categorical: Sequence[str] = (),
+    numeric: Sequence[str] = (),
+    drop: Sequence[str] = (),
 ) -> Loaded:
     file = existing_path(path, "data.path", "a CSV, TSV, Parquet, xlsx or npz file")
     frame = read_table(file, context.read)
     target, split_names, groups = take_roles(frame, target, split, group)
     labels = read_labels(frame.pop(target))
-    kinds = {kind: names if isinstance(names, list | tuple) else [str(names)] for kind, names in column_kinds.items()}
-    return Loaded(file.stem, "table", frame, labels.codes, labels.names, target, None, split_names, groups, dict(kinds))
+    kinds = {"categorical": categorical, "numeric": numeric, "drop": drop}
+    return Loaded(file.stem, "table", frame, labels.codes, labels.names, target, None, split_names, groups, kinds)
 
 
 def take_roles(

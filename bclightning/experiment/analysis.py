@@ -10,6 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from bclightning.errors import InputError
+from bclightning.experiment.columns import show_columns
 from bclightning.experiment.csv_files import save_csv
 from bclightning.experiment.settings import check_settings, effective, flatten, plain_settings
 from bclightning.experiment.terminal import say
@@ -54,9 +55,7 @@ class Analysis:
             rest, np.arange(len(rest)), categorical=data.categorical, numeric=data.numeric, drop=data.drop
         )
         say(f"{data.path}: {len(frame):,} rows, {len(encoder.columns):,} feature columns")
-        for name, reading in encoder.describe():
-            if name not in encoder.columns:
-                say(f"  {name}: {reading}")
+        show_columns(encoder, briefly=True)
         return Table(frame[names], encoder.transform(rest), encoder.feature_names)
 
     def params(self, method: str) -> dict[str, Any]:

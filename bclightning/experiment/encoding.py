@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from bclightning.datamodule import ImbalancedDataModule
 from bclightning.errors import InputError
-from bclightning.experiment.cache import Entry, fingerprint
+from bclightning.experiment.cache import Entry
 from bclightning.experiment.ranks import decided_by_first, is_first, world_size
 from bclightning.experiment.state import Job
 from bclightning.experiment.terminal import progress, say
@@ -26,17 +26,15 @@ def encode(job: Job, pixels: Tensor, labels: np.ndarray, split: Split, data_key:
     """The frozen encoder and every image's features. Jobs that differ only in their heads share both."""
     settings, seed = job.settings["encoder"], job.settings["seed"]
     device = device_of(job.settings["trainer"])
-    start = None if settings["weights"] is None else weights_file(str(settings["weights"]))
-    start_key = start and fingerprint(torch.from_numpy(np.fromfile(start, np.uint8)))
     settings = settings | {"precision": best_precision(settings["precision"], device)}
     trainer = job.settings["trainer"] | {"max_epochs": settings["max_epochs"], "precision": settings["precision"]}
     parts = [torch.from_numpy(part) for part in split[:2]]
-    key = [data_key, parts, seed, settings, start_key, trainer | {"devices": world_size()}]
+    key = [data_key, parts, seed, settings, trainer | {"devices": world_size()}]
     entry = Entry(job.cache_dir, "features", key)
     with entry.lock if is_first() else nullcontext():
         stored = entry.read() if is_first() else None
         if decided_by_first(lambda: stored is None):
-            encoder = _starting_encoder(pixels, split.train, seed, start)
+            encoder = _starting_encoder(pixels, split.train, seed, starting_weights(job))
             checkpoint = entry.path.with_suffix(".ckpt")
             if settings["max_epochs"]:
                 say(f"Training the encoder on {len(split.train):,} images ({settings['precision']})")
@@ -55,6 +53,11 @@ def encode(job: Job, pixels: Tensor, labels: np.ndarray, split: Split, data_key:
         encoder = Encoder(pixels.shape[1])
     encoder.load_state_dict(weights, assign=True)
     return encoder, features
+
+
+def starting_weights(job: Job) -> Path | None:
+    name = job.settings["encoder"].get("weights")
+    return None if name is None else weights_file(str(name))
 
 
 def encoder_module(encoder: Encoder, classes: int, settings: dict[str, Any]) -> BiasCorrectedModule:

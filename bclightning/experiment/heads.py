@@ -83,7 +83,8 @@ def train_auto(job: Job, inputs: Inputs, rivals: dict[str, Trained]) -> Trained:
     problem = Problem(train, val, data.classes.tolist(), data.synthesis, guards, data.seed)
     # An encoder has seen every training image, so folds of them are not held out, and it is non-linear already.
     plain = inputs.preprocessing.encoder is None
-    blended = blend(problem, None, CENTRES if plain else 0, use_folds=plain)
+    # Radial centres lie close to training rows, and models go to MLflow.
+    blended = blend(problem, None, CENTRES if plain and not inputs.loaded.restricted else 0, use_folds=plain)
     balanced = [1.0] * len(data.classes)
     head = radial_head(blended.radial, balanced) if blended.radial else make_head(train.rows.shape[1], [], balanced)
     head[-1].load_state_dict({"weight": blended.coefficients[:-1].T, "bias": blended.coefficients[-1]})

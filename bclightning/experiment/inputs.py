@@ -14,17 +14,16 @@ from torch import Tensor
 
 from bclightning.datamodule import ImbalancedDataModule
 from bclightning.datasets.loaded import Context, Loaded
-from bclightning.errors import DataWarning, InputError, listing
+from bclightning.errors import DataWarning, InputError
 from bclightning.experiment.cache import fingerprint, remember_in
-from bclightning.experiment.encoding import encode
+from bclightning.experiment.columns import show_columns
+from bclightning.experiment.encoding import encode, starting_weights
 from bclightning.experiment.settings import Settings
 from bclightning.experiment.state import Job
-from bclightning.experiment.terminal import progress, say, show_table
+from bclightning.experiment.terminal import progress, say
 from bclightning.saved import Preprocessing
 from bclightning.splits import Split, check_split, named_split, stratified_split
 from bclightning.tables import ReadOptions, TableEncoder
-
-_COLUMNS_SHOWN_SINGLY = 25
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Inputs:
 
 
 def load(job: Job) -> tuple[Loaded, str]:
-    """The data, and a fingerprint of its content."""
+    """The data, and a fingerprint of its content and of any weights that the encoder starts from."""
     arguments = dict(job.settings["data"])
     loader = get_method(arguments.pop("_target_"))
     read = ReadOptions(**job.settings["read"])
@@ -47,6 +46,8 @@ def load(job: Job) -> tuple[Loaded, str]:
         raise InputError(f"The data settings do not fit {loader.__name__}: {error}. Correct them.") from error
     loaded: Loaded = loader(context, **arguments)
     extras = [_hashes(pd.Series(part).astype(str)) for part in (loaded.split, loaded.groups) if part is not None]
+    if weights := starting_weights(job):
+        extras.append(torch.from_numpy(np.fromfile(weights, np.uint8)))
     rows = loaded.rows if isinstance(loaded.rows, Tensor) else [list(map(str, loaded.rows)), _hashes(loaded.rows)]
     return loaded, fingerprint(rows, torch.tensor(loaded.labels), list(loaded.classes), extras)
 
@@ -54,6 +55,8 @@ def load(job: Job) -> tuple[Loaded, str]:
 def prepare(job: Job, loaded: Loaded, data_key: str) -> Inputs:
     settings = job.settings
     instantiate(settings["generator"], _convert_="all")  # a wrong setting should not wait for the encoder
+    sizes = [f"{name} ({count:,})" for name, count in zip(loaded.classes, np.bincount(loaded.labels), strict=True)]
+    say(f"Classes: {', '.join(sizes)}")
     split = _split(loaded, settings["seed"], settings["fractions"])
     groups: Any = ()
     if isinstance(loaded.rows, Tensor):
@@ -64,9 +67,11 @@ def prepare(job: Job, loaded: Loaded, data_key: str) -> Inputs:
             encoder, features = encode(job, loaded.rows, loaded.labels, split, data_key)
         preprocessing = Preprocessing(loaded.kind, image_shape=tuple(loaded.rows.shape[1:]), encoder=encoder)
         features = preprocessing.image_features(loaded.rows).float() if features is None else features
+    elif settings["encoder"]["enabled"]:
+        raise InputError("An encoder is for images and videos, and this data is a table. Set encoder=none.")
     else:
         table = TableEncoder.fit(loaded.rows, split.train, **loaded.column_kinds)
-        _show_columns(table, briefly=job.sweep_folder is not None)
+        show_columns(table, briefly=job.sweep_folder is not None)
         preprocessing, groups = Preprocessing("table", table), table.one_hot_groups
         features = preprocessing.features(loaded.rows)
     _warn_of_duplicates(features, split)
@@ -94,16 +99,6 @@ def _split(loaded: Loaded, seed: int, fractions: list[float]) -> Split:
         sizes = "{:,} training, {:,} validation and {:,} test rows".format(*map(len, split))
         raise InputError(f"The split has {sizes}. Each part needs some: add rows or groups, or change data.split.")
     return split
-
-
-def _show_columns(table: TableEncoder, briefly: bool) -> None:
-    described = table.describe()
-    if len(described) <= _COLUMNS_SHOWN_SINGLY and not briefly:
-        return show_table("Columns", ["column", "read as"], described)
-    for how in dict.fromkeys(how for _, how in described):
-        names = [name for name, other in described if other == how]
-        shown = listing(names, 5 if names[0] in table.columns else 50)
-        say(f"{len(names):,} column{'s' * (len(names) > 1)}, {how}: {shown}")
 
 
 def _warn_of_duplicates(features: Tensor, split: Split) -> None:

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 from typing import Any
 
 from bclightning.diagnostics import verdict
@@ -20,6 +21,7 @@ from bclightning.files import read_json
 
 def run_job(job: Job) -> None:
     """Run on every rank; only the first writes. A finished job is not run again, and only sends what MLflow lacks."""
+    job = replace(job, folder=decided_by_first(job.folder.absolute))  # under torchrun, only the first rank has one
     loaded, data_key = load(job)
     decided_by_first(lambda: job.claim(data_key))
     state = decided_by_first(job.state)
@@ -27,6 +29,8 @@ def run_job(job: Job) -> None:
     tracker = Tracker(tracking, job.folder, job.sweep_folder)
     if state["status"] == "finished":
         say(f"{job.name} is finished already.")
+        if is_first() and state.get("error"):
+            job.update(error=None)
     else:
         if is_first():
             job.update(status="unfinished", error=None, dataset=loaded.name)
@@ -43,7 +47,7 @@ def run_job(job: Job) -> None:
         write_report(job.folder)
         say(f"Results, report.html and models are in {job.folder}")
     for record in saved_records(job.folder):
-        tracker.publish(record)
+        tracker.publish(replace(record, experiment=str(tracking["experiment"])))
 
 
 def _train(job: Job, inputs: Inputs, state: dict[str, Any], tracker: Tracker) -> None:
@@ -73,7 +77,8 @@ def _finish(
 ) -> None:
     write_outputs(job, inputs, trained, evaluation)
     conclusion, single = verdict(evaluation.findings), job.sweep_folder is None
-    chosen = min(evaluation.rows, key=lambda row: row["val_balanced_bce"])["method"]
+    # raw is validated on balanced scores, but decides at the real prevalence and may never name the rare class.
+    chosen = min(evaluation.rows, key=lambda row: (row["method"] == "raw", row["val_balanced_bce"]))["method"]
     log_model = job.settings["tracking"]["log_model"]
     for row in evaluation.rows:
         method = row["method"]

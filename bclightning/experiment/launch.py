@@ -19,7 +19,7 @@ from bclightning.errors import InputError
 from bclightning.experiment.cli import explain, short_errors
 from bclightning.experiment.credentials import scrub
 from bclightning.experiment.settings import check_settings, digest, plain_settings
-from bclightning.experiment.state import SWEEP_FILE, Job
+from bclightning.experiment.state import STATE_FILE, SWEEP_FILE, Job, job_folders
 from bclightning.experiment.terminal import complain
 from bclightning.experiment.tracking import tracking_uri
 from bclightning.files import write_json
@@ -44,13 +44,13 @@ def launch_job(config: DictConfig) -> None:
         return _run(job)
     with FileLock(job.folder / ".job.lock"):
         try:
-            job.claim()
+            if sweep_folder is not None:  # the report names every job, also one that fails at once
+                job.claim()
             _run(job)
         except Exception as error:
             message = explain(error)
             with suppress(OSError):  # the disk may be full
-                if job.state().get("status") != "finished":
-                    job.update(status="failed", error=message or scrub(f"{type(error).__name__}: {error}"))
+                job.note_failure(message or scrub(f"{type(error).__name__}: {error}"))
             if sweep_folder is None:
                 raise
             complain(f"Job {job.name} failed: {message or scrub(traceback.format_exc())}")
@@ -73,6 +73,7 @@ class SweepCallback(Callback):
             if "TORCHELASTIC_RUN_ID" in os.environ:
                 raise InputError("torchrun would start the sweep once for each rank. Use -m with trainer=ddp instead.")
             folder = Path(config.hydra.sweep.dir)
+            self._before = _stamps(folder)
             if not (folder / SWEEP_FILE).exists():
                 write_json(
                     folder / SWEEP_FILE, {"name": f"sweep {'/'.join(folder.parts[-2:])}", "key": uuid.uuid4().hex}
@@ -82,5 +83,11 @@ class SweepCallback(Callback):
         with short_errors():
             from bclightning.experiment.reporting import report_folder
 
-            if not report_folder(Path(config.hydra.sweep.dir), plain_settings(config)["tracking"]):
+            folder = Path(config.hydra.sweep.dir)
+            untouched = {job for job, _ in self._before & _stamps(folder)}
+            if not report_folder(folder, plain_settings(config)["tracking"], untouched):
                 sys.exit(1)
+
+
+def _stamps(folder: Path) -> set[tuple[Path, int]]:
+    return {(job, (job / STATE_FILE).stat().st_mtime_ns) for job in job_folders(folder)}

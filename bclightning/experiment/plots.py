@@ -113,7 +113,7 @@ def rows_figure(curves: dict[str, Any]) -> Figure:
 
 def _draw_rows(panels: Sequence[Axes], curves: dict[str, Any]) -> None:
     for axes, side in zip(panels, curves.get("projection", []), strict=False):
-        axes.scatter(*side["real"], s=12, color="#0072b2", alpha=0.6, linewidths=0, label="real")
-        axes.scatter(*side["synthetic"], s=12, color="#e69f00", alpha=0.6, linewidths=0, label="synthetic")
+        for kind, colour in (("real", "#0072b2"), ("synthetic", "#e69f00")):
+            axes.scatter(side[kind][0], side[kind][1], s=12, color=colour, alpha=0.6, linewidths=0, label=kind)
         axes.set(title=f"Rows of class {curves['classes'][side['label']][:24]}", xlabel="PC 1", ylabel="PC 2")
         axes.legend()

@@ -2,7 +2,7 @@
 
 import base64
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -32,24 +32,28 @@ _DIAGNOSTICS = [
 ]
 
 
-def report_folder(folder: Path, tracking: Mapping[str, Any] | None = None) -> bool:
-    """Write and print the report, and log it to the sweep's run. Says whether every job finished."""
+def report_folder(folder: Path, tracking: Mapping[str, Any] | None = None, earlier: Collection[Path] = ()) -> bool:
+    """Write and print the report, and log it to the sweep's run.
+
+    Says whether every job finished, apart from those that `earlier` commands left in the folder.
+    """
     sweep = write_report(folder)
+    complete = all(job in earlier for job in sweep.unfinished)
     if sweep.states:
         _show(summarise(sweep.results))
     for notice in _notices(sweep):
         say(notice, "yellow")
-    for name, reason in sweep.unfinished:
-        complain(f"Not finished: {name}: {reason}")
+    for job, (name, reason) in sweep.unfinished.items():
+        complain(f"Not finished{' by an earlier command' * (job in earlier)}: {name}: {reason}")
     say(f"The report is {folder.absolute() / 'report.html'}")
     if tracking is not None and sweep.states:
         record = Record(experiment=str(tracking["experiment"]), is_sweep=True, **read_json(folder / SWEEP_FILE))
         record.artifacts = {"summary.csv": "", "report.html": ""}
         record.tags = {"datasets": ", ".join(sweep.results["dataset"].unique()), "jobs": str(len(sweep.states))}
-        record.status = "FAILED" if sweep.unfinished else "FINISHED"
+        record.status = "FINISHED" if complete else "FAILED"
         record.save(folder, "sweep")
         Tracker(tracking, folder).publish(record)
-    return not sweep.unfinished
+    return complete
 
 
 def write_report(folder: Path) -> Sweep:

@@ -36,6 +36,20 @@ def _one_of(*allowed: Any) -> Callable[[Any], bool]:
     return lambda value: value in allowed
 
 
+def _text(value: Any) -> bool:
+    return isinstance(value, str | int) and value != ""
+
+
+_SWITCHES = (
+    "data.skip_bad_images", "data.skip_bad_videos", "encoder.enabled", "guards.align", "guards.non_negative",
+    "restore_prevalence", "skip_bad_files", "tracking.enabled",
+)  # fmt: skip
+_CLOSED_GROUPS = ("encoder.", "guards.", "model.", "optimizer.", "read.", "tracking.")
+_CHECKED_IN_USE = (
+    "encoder.precision", "encoder.weights", "read.decimal", "read.delimiter", "read.encoding", "read.header_row",
+    "read.sheet", "tracking.experiment", "tracking.uri",
+)  # fmt: skip
+
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "seed": (_whole(0), "a whole number, 0 or more"),
     "rho": (_number(0, 1), "a number from 0 (the class centroid) to 1 (no shrinkage)"),
@@ -46,7 +60,10 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "optimizer.l2": (_or(_number(0), "auto"), "auto, or a number, 0 or more"),
     "model.hidden": (_list_of(_whole(1)), "a list of layer widths, such as [64,64]"),
     "trainer.max_epochs": (_whole(1), "a whole number, 1 or more"),
-    "trainer.devices": (_or(lambda v: _whole(1)(v) or _list_of(_whole(0))(v), "auto", -1), "a count, a list or auto"),
+    "trainer.devices": (
+        _or(lambda v: _whole(1)(v) or (v and _list_of(_whole(0))(v)), "auto", -1),
+        "a count, a list or auto",
+    ),
     "guards.max_blocks": (_whole(1), "a whole number, 1 or more"),
     "guards.loss_cap": (_or(_number(1e-12), None), "a number above 0, or null"),
     "guards.strengths": (_list_of(_number(0)), "a list of numbers, 0 or more, such as [0,0.5,1]"),
@@ -58,6 +75,20 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "encoder.lr": (_number(1e-12), "a number above 0"),
     "encoder.weight_decay": (_number(0), "a number, 0 or more"),
     "data.ef_threshold": (_number(0, 100), "a percentage"),
+    "data.digits": (_list_of(_whole(0)), "a list of digits, such as [0,1,2]"),
+    "data.tail": (_number(0), "a number above 0 and at most 1"),
+    "tracking.log_model": (_or(lambda value: isinstance(value, bool), None), "true, false or null"),
+    "cache_dir": (lambda value: isinstance(value, str), "a folder"),
+    "output": (_text, "a CSV file"),
+    "prevalence": (
+        _or(lambda v: _number(1e-300, 1 - 1e-16)(v) or _list_of(_number(1e-300))(v), None),
+        "a number between 0 and 1, such as 0.02, or a list with each class's share",
+    ),
+    **dict.fromkeys(_SWITCHES, (lambda value: isinstance(value, bool), "true or false")),
+    **dict.fromkeys(
+        ("data.categorical", "data.numeric", "data.drop"),
+        (lambda value: _text(value) or _list_of(_text)(value), "a list of columns, such as [a,b]; [] for none"),
+    ),
     "f_beta": (_number(1e-12), "a number above 0"),
     "export_synthetic": (_whole(0), "a number of rows"),
     "checkpoint_seconds": (_number(0), "a number of seconds"),
@@ -76,10 +107,17 @@ def plain_settings(config: DictConfig) -> Settings:
     return dict(settings)
 
 
-def check_settings(settings: Settings) -> None:
+def check_values(settings: Settings) -> None:
     for key, value in flatten(settings).items():
         if key in _RULES and not _RULES[key][0](value):
             raise InputError(f"{key} is {value!r}. Set it to {_RULES[key][1]}.")
+        if key.startswith(_CLOSED_GROUPS) and key not in (known := [*_RULES, *_CHECKED_IN_USE]):
+            siblings = ", ".join(name for name in known if name.startswith(key.split(".")[0] + "."))
+            raise InputError(f"There is no setting {key}. There are {siblings}.")
+
+
+def check_settings(settings: Settings) -> None:
+    check_values(settings)
     methods = settings["methods"]
     if not (isinstance(methods, list) and methods and len(set(map(str, methods))) == len(methods)):
         raise InputError(f"methods is {methods!r}. List each method once, as in methods=[syn,bc].")

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bclightning.errors import InputError, listing
 from bclightning.experiment.settings import Settings, digest, effective
+from bclightning.experiment.terminal import say
 from bclightning.files import read_json, write_json
 
 STATE_FILE = "job.json"
@@ -57,6 +59,10 @@ class Job:
     def claim(self, fingerprint: str | None = None) -> None:
         """Make the folder this job's. What other settings or other data left there is moved aside, never deleted."""
         state = self.state()
+        if not state and (foreign := [name for name in _OUTPUTS if (self.folder / name).exists()]):
+            raise InputError(
+                f"{self.folder} holds {listing(foreign)}, which this run would overwrite. Choose another hydra.run.dir."
+            )
         other_data = fingerprint is not None and state.get("fingerprint", fingerprint) != fingerprint
         if state and (state["digest"] != digest(self.settings) or other_data):
             aside = self.folder / REPLACED / state["key"]
@@ -64,12 +70,19 @@ class Job:
             for name in reversed(_OUTPUTS):
                 if (self.folder / name).exists():
                     (self.folder / name).rename(aside / name)
+            say(f"What a run with other settings or data left here is moved to {aside}", "yellow")
             state = {}
         if not state:
             identity = {"key": uuid.uuid4().hex, "digest": digest(self.settings), "settings": effective(self.settings)}
             self.update(format_version=FORMAT_VERSION, name=self.name, status="unfinished", **identity)
         if fingerprint is not None and "fingerprint" not in state:
             self.update(fingerprint=fingerprint)
+
+    def note_failure(self, message: str) -> None:
+        """Finished results stay finished, and a folder that is not this job's is left alone."""
+        state = self.state()
+        if state.get("digest") == digest(self.settings):
+            self.update(status="finished" if state["status"] == "finished" else "failed", error=message)
 
 
 def job_folders(root: Path) -> list[Path]:

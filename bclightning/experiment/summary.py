@@ -24,8 +24,8 @@ _NOT_SETTINGS = ("seed", "rho", "methods", "export_synthetic", "generator._targe
 class Sweep:
     states: dict[Path, dict[str, Any]]
     """Of the finished jobs."""
-    unfinished: list[tuple[str, str]]
-    """The name of each other job, and why."""
+    unfinished: dict[Path, tuple[str, str]]
+    """The name of each job whose last attempt did not finish, and why."""
     results: pd.DataFrame
     """All rows of results.csv, with `folder`, `settings`, and paired gains over `syn` and `weighted`."""
 
@@ -34,20 +34,23 @@ def read_sweep(root: Path) -> Sweep:
     folders = job_folders(root) if root.is_dir() else []
     if not folders:
         raise InputError(f"{root} holds no job. Name the folder of a sweep (multirun/DATE/TIME) or of a run.")
-    states, frames, unfinished = {}, [], []
+    states, frames, unfinished = {}, [], {}
     for folder in folders:
         try:
             state = read_json(folder / STATE_FILE)
             if state["format_version"] > FORMAT_VERSION:
                 raise ValueError("it was written by a newer bclightning")
+            name, error = f"{state['name']} ({folder.name})", state.get("error")
             if state["status"] != "finished":
-                unfinished.append((f"{state['name']} ({folder.name})", state.get("error") or "Interrupted or running."))
+                unfinished[folder] = name, error or "Interrupted or running."
                 continue
+            if error:
+                unfinished[folder] = name, f"{error} Its stored results are shown."
             frame = pd.read_csv(folder / "results.csv", float_precision="round_trip")
             frames.append(frame.assign(dataset=state["dataset"], folder=folder))
             states[folder] = state
-        except (OSError, ValueError, KeyError) as error:
-            unfinished.append((folder.name, f"Its files cannot be read: {error}"))
+        except (OSError, ValueError, KeyError) as fault:
+            unfinished[folder] = folder.name, f"Its files cannot be read: {fault}"
     if not frames:
         return Sweep(states, unfinished, pd.DataFrame())
     results = pd.concat(frames, ignore_index=True)

@@ -10,6 +10,7 @@ from bclightning.estimator import BiasCorrectedClassifier
 from bclightning.experiment.analysis import Analysis
 from bclightning.experiment.summary import interval
 from bclightning.experiment.terminal import progress, say, show_table
+from bclightning.generators import SMOTE
 from bclightning.multitask import SharedSubspace, leave_one_task_out
 from bclightning.tables import read_labels
 from bclightning.tables.values import as_levels, name_cells
@@ -27,6 +28,8 @@ _COLUMNS = {
 
 def evaluate_transfer(config: DictConfig) -> None:
     analysis, generator = Analysis(config, "transfer"), instantiate(config.generator)
+    if type(generator) is SMOTE and generator.k == SMOTE().k:
+        generator = "smote"  # by name, a small task may lower k
     table = analysis.read("task", "target")
     task, target = (column for _, column in table.roles.items())
     labels = read_labels(target)

@@ -13,6 +13,7 @@ from bclightning.tables.columns import find_column
 from bclightning.tables.features import CategoryFeature, NumberFeature
 from bclightning.tables.kinds import Kind, detect_kind
 from bclightning.tables.limits import MAX_CELLS, check_shape
+from bclightning.tables.schema import DECIMAL_COMMA
 
 Feature = NumberFeature | CategoryFeature
 
@@ -31,6 +32,7 @@ class TableEncoder:
 
     kinds: dict[str, Kind]  # every input column, in order
     features: dict[str, Feature]  # the columns that are used
+    decimal_comma: bool = False  # whether the training file had them, so that later files may too
 
     @classmethod
     def fit(
@@ -65,7 +67,7 @@ class TableEncoder:
                 f"No column can serve as a feature ({found}). Add columns of numbers or categories, "
                 "or keep one of these with data.numeric or data.categorical."
             )
-        return cls(kinds, features)
+        return cls(kinds, features, frame.attrs.get(DECIMAL_COMMA, False))
 
     @property
     def columns(self) -> dict[str, str]:
@@ -116,7 +118,8 @@ class TableEncoder:
     def to_json(self) -> dict[str, Any]:
         """Plain JSON: a record for each input column, with its name, its kind and what was learnt about it."""
         learnt = {name: asdict(feature) for name, feature in self.features.items()}
-        return {"columns": [{"name": name, "kind": kind} | learnt.get(name, {}) for name, kind in self.kinds.items()]}
+        columns = [{"name": name, "kind": kind} | learnt.get(name, {}) for name, kind in self.kinds.items()]
+        return {"columns": columns, "decimal_comma": self.decimal_comma}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "TableEncoder":
@@ -130,7 +133,7 @@ class TableEncoder:
                     features[name] = {"number": NumberFeature, "category": CategoryFeature}[kind](**record)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"The stored column encoding is damaged ({error!r}). Save the model again.") from error
-        return cls(kinds, features)
+        return cls(kinds, features, stored.get("decimal_comma", False))
 
     def _spans(self) -> Iterator[tuple[Feature, slice]]:
         start = 0

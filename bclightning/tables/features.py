@@ -1,11 +1,13 @@
 """The encoding of a single column, there and back."""
 
+import warnings
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from bclightning.errors import InputError
+from bclightning.errors import DataWarning, InputError, listing
 from bclightning.tables.cells import MISSING_NUMBER, fractions
 from bclightning.tables.limits import MAX_LEVELS
 from bclightning.tables.values import Level, as_levels, as_numbers, level_keys, name_cells
@@ -107,8 +109,12 @@ class CategoryFeature:
     def encode(self, series: pd.Series, out: np.ndarray) -> None:
         """A level that training did not see joins the pool, or is all zeros where there is no pool."""
         positions = self._positions(series)
-        rows = np.flatnonzero(positions < out.shape[1])
-        out[rows, positions[rows]] = 1
+        seen = positions < out.shape[1]
+        out[np.flatnonzero(seen), positions[seen]] = 1
+        if not seen.all():
+            unseen = listing(sorted(set(series[~seen].astype(object).fillna("").map(str))), 5)
+            message = f"Column {self.name!r} has values that no training row had: {unseen}. They count as no level."
+            warnings.warn(message, DataWarning, stacklevel=2)
 
     def decode(self, block: np.ndarray, like: pd.Series, rng: np.random.Generator) -> pd.Series:
         positions = block.argmax(axis=1)
@@ -123,7 +129,15 @@ class CategoryFeature:
         other = len(self.levels)
         known = dict.fromkeys(_markers(self.levels), known.get("", other)) | known
         codes, values, _ = as_levels(series)
-        return np.array([known.get(key, other) for key in level_keys([*values, None])])[codes]
+        alike = Counter(map(_as_resaved, known))
+        resaved = {_as_resaved(key): position for key, position in known.items() if alike[_as_resaved(key)] == 1}
+        keys = level_keys([*values, None])
+        return np.array([known.get(key, resaved.get(_as_resaved(key), other)) for key in keys])[codes]
+
+
+def _as_resaved(key: str) -> str:
+    """Spreadsheets and databases turn true into 1, and 02 into 2."""
+    return key.lstrip("0") or "0" if key.isdigit() else {"true": "1", "false": "0"}.get(key, key)
 
 
 def _markers(levels: list[Level] | list[Level | None]) -> frozenset[str]:

@@ -31,22 +31,29 @@ def read_table(
         source = open_source(Path(path).expanduser(), options, streamed=False)
         blocks = list(source.blocks())
         whole = [pa.concat_tables(blocks)] if blocks else []
-        return Schema.infer(whole, text_columns, options.decimal, source.delimiter).apply(whole[0], 0)
+        return Schema.infer(whole, text_columns, options.decimal, source.delimiter == ";").apply(whole[0], 0)
 
 
 def iter_table(
-    path: str | Path, options: ReadOptions = _DETECT, *, text_columns: Iterable[object] = (), rows: int = 50_000
+    path: str | Path,
+    options: ReadOptions = _DETECT,
+    *,
+    text_columns: Iterable[object] = (),
+    rows: int = 50_000,
+    doubt_point: bool = False,
 ) -> Iterator[pd.DataFrame]:
     """Yield the frame of `read_table` in chunks of `rows` rows, with the same index and types.
 
     The file is read twice: the first pass settles the types, and finds any fault before a chunk is yielded.
+    `doubt_point` makes 1.234 ambiguous unless the file shows its decimal mark, as in any file with semicolons.
     """
     if rows < 1:
         raise InputError(f"A chunk needs at least 1 row, not {rows}.")
     with _naming(path):
         source = open_source(Path(path).expanduser(), options, streamed=True)
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # the second pass gives them
-            schema = Schema.infer(_chunks(source.blocks(), rows), text_columns, options.decimal, source.delimiter)
+            doubt_point = doubt_point or source.delimiter == ";"
+            schema = Schema.infer(_chunks(source.blocks(), rows), text_columns, options.decimal, doubt_point)
         for number, chunk in enumerate(_chunks(source.blocks(), rows)):
             yield schema.apply(chunk, number * rows)
 

@@ -15,6 +15,7 @@ from bclightning.errors import InputError
 from bclightning.tables import cells
 
 DECIMALS = "decimal_marks"  # key in DataFrame.attrs: the decimal mark of each column that stayed text among numbers
+DECIMAL_COMMA = "decimal_comma"  # and whether any column had decimal commas
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,9 @@ class Schema:
 
     @classmethod
     def infer(
-        cls, blocks: Iterable[pa.Table], text_columns: Iterable[object], decimal: str | None, delimiter: str | None
+        cls, blocks: Iterable[pa.Table], text_columns: Iterable[object], decimal: str | None, doubt_point: bool
     ) -> "Schema":
+        """With `doubt_point`, a decimal point must be shown by some cell before 1.234 is read with one."""
         verbatim = set(map(cells.fold, text_columns))
         tallies: dict[str, Counter[str]] = defaultdict(Counter)
         rows = 0
@@ -44,7 +46,7 @@ class Schema:
         shown = {name: cells.shown_decimal(forms) for name, forms in numeric.items()}
         marks = set(shown.values()) - {None}
         decimal = decimal or (marks.pop() if len(marks) == 1 else None)
-        decimals = {name: shown[name] or decimal or _assumed(name, numeric[name], delimiter) for name in numeric}
+        decimals = {name: shown[name] or decimal or _assumed(name, numeric[name], doubt_point) for name in numeric}
         return cls(types, decimals)
 
     def apply(self, block: pa.Table, first_row: int) -> pd.DataFrame:
@@ -52,6 +54,8 @@ class Schema:
         frame.index = pd.RangeIndex(first_row, first_row + block.num_rows)
         if marks := {name: mark for name, mark in self.decimals.items() if self.types[name] == "text"}:
             frame.attrs[DECIMALS] = marks
+        if "," in self.decimals.values():
+            frame.attrs[DECIMAL_COMMA] = True
         return frame
 
     def _convert(self, name: str, column: pa.ChunkedArray) -> np.ndarray | pd.Series:
@@ -99,9 +103,9 @@ def _type(forms: Counter[str], rows: int) -> str:
     return "integer" if whole and forms["number"] == rows else "float"
 
 
-def _assumed(name: str, forms: Counter[str], delimiter: str | None) -> str:
+def _assumed(name: str, forms: Counter[str], doubt_point: bool) -> str:
     """The decimal mark where no cell shows it: a point, unless that would be a guess."""
-    if forms["either comma"] or (forms["either"] and delimiter == ";"):
+    if forms["either comma"] or (forms["either"] and doubt_point):
         mark = "," if forms["either comma"] else "."
         raise InputError(
             f"Column {name!r} has {forms['either']:,} numbers written like 1{mark}234, and the file does not show "

@@ -74,6 +74,20 @@ def test_a_level_is_the_same_as_number_or_text(cells):
     assert encoder.transform(pd.DataFrame({"stage": cells})).tolist() == [[0, 1, 0], [0, 0, 1]]
 
 
+@pytest.mark.parametrize(
+    ("trained", "resaved"), [([True, False], [1, 0]), (["02", "00", "10"], [2, 0, 10]), (["TRUE", "false"], ["1", "0"])]
+)
+def test_a_level_is_found_as_a_spreadsheet_saves_it(trained, resaved):
+    encoder = TableEncoder.fit(pd.DataFrame({"code": trained * 5}), np.arange(5 * len(trained)))
+    np.testing.assert_array_equal(*(encoder.transform(pd.DataFrame({"code": cells})) for cells in (trained, resaved)))
+
+
+def test_a_level_that_could_be_either_of_two_is_announced_as_unseen():
+    encoder = TableEncoder.fit(pd.DataFrame({"code": ["02", "002"] * 5}), np.arange(10))
+    with pytest.warns(DataWarning, match="no training row had: '2'"):
+        assert not encoder.transform(pd.DataFrame({"code": [2]})).any()
+
+
 def test_a_dash_among_numbered_levels_is_missing():
     encoder = fit({"grade": ["1", "2", "-", "high"]}, categorical=["grade"])
     as_text, as_number = (encoder.transform(pd.DataFrame({"grade": [cell]})) for cell in ("-", np.nan))
