@@ -98,6 +98,11 @@ class Augmentation:
         """ñ₀: by default, n₀ − n₁."""
         return self.synthesis.synthetic_majority or max(max(self.counts) - self.counts[label], 1)
 
+    def real_sample(self, most_rows: int) -> tuple[Tensor, Tensor]:
+        """Up to `most_rows` evenly spaced rows of each class, and their labels."""
+        positions = torch.cat([members[:: math.ceil(len(members) / most_rows)] for members in self.members])
+        return self.rows.take(positions), self.labels[positions.cpu()]
+
     def minority_source(self, label: int) -> Source:
         if (label,) not in self._sources:
             self._sources[label,] = self.fit_source(label, self.members[label], f"class {label}")

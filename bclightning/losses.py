@@ -23,8 +23,11 @@ class Guards:
         non_negative: Take the absolute value of mean synthetic loss plus Δ̂₀, which estimates a loss.
         strengths: Multipliers of Δ̂₀ to try. The first is kept unless another wins on validation.
         margin: The standard errors of paired validation gain that it takes to win.
+        training_margin: A strength must also lower the balanced loss of the real training rows, by this many standard
+            errors. That loss is what the correction aims at, and it has three times the rows of validation.
         max_growth: A strength is dropped where its logits spread more than this many times as widely as those of
-            strength 0. That is how an exploit of rare feature values looks, which validation rows are too few to show.
+            strength 0, by SD or by range. That is how an exploit of rare feature values looks, which validation rows
+            are too few to show.
     """
 
     max_blocks: int = 20
@@ -32,7 +35,8 @@ class Guards:
     loss_cap: float | None = 4.0
     non_negative: bool = True
     strengths: Sequence[float] = (0.0, 0.5, 1.0)
-    margin: float = 0.5
+    margin: float = 0.0
+    training_margin: float | None = 1.0
     max_growth: float | None = 2.0
 
     def __post_init__(self) -> None:
@@ -45,6 +49,8 @@ class Guards:
             raise InputError(f"guards.strengths is {list(self.strengths)}. Give at least one, and none below 0.")
         if not self.margin >= 0:
             raise InputError(f"guards.margin is {self.margin}. Set it to 0 or more.")
+        if self.training_margin is not None and not self.training_margin >= 0:
+            raise InputError(f"guards.training_margin is {self.training_margin}. Set it to 0 or more, or to null.")
         if self.max_growth is not None and not self.max_growth >= 1:
             raise InputError(f"guards.max_growth is {self.max_growth}. Set it to 1 or more, or to null for no limit.")
 
@@ -52,8 +58,8 @@ class Guards:
         """Whether (rows, classes) logits break `max_growth`. Without strength 0 to fall back on, none do."""
         if self.max_growth is None or self.strengths[0] != 0:
             return False
-        corrected, plain = (float((z - z.mean(1, keepdim=True)).var(0).sum()) for z in (logits, uncorrected))
-        return corrected > self.max_growth**2 * plain
+        corrected, plain = (_squared_spreads(z) for z in (logits, uncorrected))
+        return bool((corrected > self.max_growth**2 * plain).any())
 
     def strengths_for(self, method: str) -> Sequence[float]:
         return self.strengths if method == "bc" else (float(method == "bc_paper"),)
@@ -61,6 +67,12 @@ class Guards:
     def blocks_for(self, method: str) -> int | None:
         """`None` stands for the paper's single split of the majority."""
         return self.max_blocks if method == "bc" else None
+
+
+def _squared_spreads(logits: Tensor) -> Tensor:
+    """The variance and the squared range of the log odds against the first class, summed over the classes."""
+    odds = (logits[:, 1:] - logits[:, :1]).T.contiguous()
+    return torch.stack([odds.var(1).sum(), (odds.amax(1) - odds.amin(1)).square().sum()])
 
 
 def class_logits(output: Tensor) -> Tensor:

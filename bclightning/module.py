@@ -14,7 +14,7 @@ from torch import Tensor, distributed, nn
 
 from bclightning.batches import Batch
 from bclightning.batchnorm import batch_norms, statistics_from_first
-from bclightning.contest import Contest, snapshot
+from bclightning.contest import Contest, Scored, snapshot
 from bclightning.datamodule import ImbalancedDataModule
 from bclightning.diagnostics import discrepancy, majority_comparisons
 from bclightning.errors import DataWarning, InputError, RunawayWarning
@@ -119,6 +119,7 @@ class BiasCorrectedModule(LightningModule):
         self._chunk_rows = data.evaluation_batch_size
         probe_rows = max(256, self._chunk_rows // 2)
         self._probe = majority_comparisons(augmentation, self.guards.blocks_for(self.method), probe_rows)
+        self._real_rows = augmentation.real_sample(probe_rows if self.copies else 1)
 
     def configure_optimizers(self) -> Any:
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -164,7 +165,8 @@ class BiasCorrectedModule(LightningModule):
             self.log("val/balanced_bce", score(0), sync_dist=True)
         elif not self.trainer.sanity_checking:
             self._find_runaways()
-            self._contest.enter(self._candidates, balanced, labels, self.current_epoch, self.guards)
+            validation, training = Scored(balanced, labels), self._score_real_rows()
+            self._contest.enter(self._candidates, validation, training, self.current_epoch, self.guards)
             self._record("val/balanced_bce", score(self._contest.leader))
 
     def on_train_epoch_end(self) -> None:
@@ -219,13 +221,13 @@ class BiasCorrectedModule(LightningModule):
         return logits
 
     @torch.no_grad()
-    def _logits(self, inputs: Tensor, chunk: int = 1024) -> Tensor:
-        """Logits in evaluation mode, which is left again layer by layer."""
+    def _logits(self, inputs: Tensor, chunk: int = 1024, network: nn.Module | None = None) -> Tensor:
+        """Logits of the chosen network, or of another, in evaluation mode, which is left again layer by layer."""
         modes = [(layer, layer.training) for layer in self.modules()]
         self.eval()
         try:
-            like = next(self.network.parameters())
-            return torch.cat([class_logits(self(part.to(like))) for part in inputs.split(chunk)])
+            like, model = next(self.network.parameters()), self if network is None else network
+            return torch.cat([class_logits(model(part.to(like))) for part in inputs.split(chunk)])
         finally:
             for layer, training in modes:
                 layer.training = training
@@ -233,6 +235,11 @@ class BiasCorrectedModule(LightningModule):
     def _score(self, networks: list[nn.Module], inputs: Tensor, labels: Tensor) -> None:
         logits = torch.stack([self._checked(network(inputs), len(inputs)) for network in networks])
         self._scored.append((logits, labels.long().flatten()))
+
+    def _score_real_rows(self) -> Scored:
+        inputs, labels = self._real_rows
+        logits = [self._logits(inputs, self._chunk_rows, network).cpu().double() for network in self._candidates]
+        return Scored([shift_logits(own, self._classes["weights"]) for own in logits], labels)
 
     def _gather_scores(self) -> tuple[Tensor, Tensor]:
         """(networks, rows, classes) logits and the labels of every rank's rows, the same on all ranks."""

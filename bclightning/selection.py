@@ -7,6 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+DEFAULT_MARGIN = 0.5
+"""The standard errors of validation gain that it takes to leave a default penalty or model."""
+
 
 class Estimate(NamedTuple):
     value: float
@@ -24,7 +27,7 @@ def balanced_mean(values: Tensor, labels: Tensor) -> Estimate:
     return Estimate(means[present].mean().item(), std_error)
 
 
-def choose(losses: Sequence[Tensor], labels: Tensor, margin: float) -> int:
+def choose(losses: Sequence[Tensor], labels: Tensor, margin: float = DEFAULT_MARGIN) -> int:
     """The position of the best candidate that beats the first by more than `margin` standard errors, else 0.
 
     A small validation set chooses badly, so a default is left only on evidence.
@@ -35,3 +38,8 @@ def choose(losses: Sequence[Tensor], labels: Tensor, margin: float) -> int:
         if gain.value > max(best_gain, margin * gain.std_error if margin else 0.0):
             best, best_gain = position, gain.value
     return best
+
+
+def beats(losses: Tensor, baseline: Tensor, labels: Tensor, margin: float | None) -> bool:
+    """Whether `losses` are lower by more than `margin` standard errors. Without a margin, any losses do."""
+    return margin is None or choose([baseline, losses], labels, margin) == 1

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from bclightning.linear import Labelled, LinearFits, default_l2, row_losses
 from bclightning.losses import Guards
 from bclightning.models.heads import RadialFeatures
 from bclightning.rows import Rows
-from bclightning.selection import choose
+from bclightning.selection import DEFAULT_MARGIN, beats, choose
 
 L2_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 0.3, 0.1, 0.01)
 """Multiples of the default penalty to try; the default comes first."""
@@ -89,23 +90,32 @@ def tune(problem: Problem, method: str, l2: float | None) -> LinearModel:
     else:
         trials = []
 
-    def best(settings: list[tuple[float, float]]) -> tuple[float, float]:
+    def best(settings: list[tuple[float, float]], margin: float) -> tuple[float, float]:
         if len(settings) == 1 or not trials:
             return settings[0]
-        settings = [settings[0], *(setting for setting in settings[1:] if not overgrown(*setting))]
         losses = [
             torch.cat([row_losses(fits.fit(*setting).coefficients, held_out) for fits, held_out in trials])
             for setting in settings
         ]
-        return settings[choose(losses, torch.cat([held_out.labels for _, held_out in trials]), problem.guards.margin)]
+        return settings[choose(losses, torch.cat([held_out.labels for _, held_out in trials]), margin)]
 
-    def overgrown(penalty: float, strength: float) -> bool:
-        return bool(strength) and final.overgrown(final.fit(penalty, strength).coefficients, penalty)
+    @cache
+    def training_losses(penalty: float, strength: float) -> Tensor:
+        return row_losses(final.fit(penalty, strength).coefficients, problem.train)
 
-    chosen, _ = best([(penalty, 0.0) for penalty in penalties])
+    def admitted(penalty: float, strength: float) -> bool:
+        margin, baseline = problem.guards.training_margin, training_losses(chosen, strengths[0])
+        return (
+            beats(training_losses(penalty, strength), baseline, problem.train.labels, margin)
+            and not final.overgrown(final.fit(penalty, strength).coefficients, penalty)
+            and best([(penalty, strengths[0]), (penalty, strength)], 0.0)[1] == strength  # not the penalty's gain alone
+        )
+
+    chosen, _ = best([(penalty, 0.0) for penalty in penalties], DEFAULT_MARGIN)
     # A heavy penalty may have been chosen to hide the synthetic rows' bias, so the correction tries lighter ones too.
     corrected = [(penalty, strength) for penalty in penalties if penalty <= chosen for strength in strengths[1:]]
-    penalty, strength = best([(chosen, strengths[0]), *corrected])
+    rivals = [setting for setting in corrected if trials and admitted(*setting)]
+    penalty, strength = best([(chosen, strengths[0]), *rivals], problem.guards.margin)
     coefficients, runaway = final.fit(penalty, strength, problem.validation)
     return LinearModel(coefficients, penalty, strength, final.delta0(coefficients), runaway)
 

@@ -19,7 +19,7 @@ from imblearn.over_sampling import SMOTE
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
-from bclightning import BiasCorrectedClassifier, Guards
+from bclightning import BiasCorrectedClassifier
 from bclightning.auto import CENTRES, radial_features
 from bclightning.errors import RunawayWarning
 from bclightning.linear import Labelled, default_l2
@@ -63,7 +63,7 @@ def peers(train: Part, val: Part, test: Part, seed: int) -> Iterator[tuple[str, 
         validated, labels = [losses(model, own_val) for model in models], torch.from_numpy(val[1])
         choices = {
             "fixed": 0,
-            "tuned": choose(validated, labels, Guards().margin),
+            "tuned": choose(validated, labels),
             "best": choose(validated, labels, 0.0),
         }
         for way, position in choices.items():

@@ -30,7 +30,8 @@ guards: # of the method bc
   loss_cap: 4.0
   non_negative: true
   strengths: [0.0, 0.5, 1.0]
-  margin: 0.5
+  margin: 0.0
+  training_margin: 1.0
   max_growth: 2.0
 
 f_beta: 2.0

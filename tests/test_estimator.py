@@ -16,6 +16,7 @@ from bclightning.augmentation import Augmentation, Synthesis
 from bclightning.errors import DataWarning, InputError, RunawayWarning
 from bclightning.generators import SMOTE
 from bclightning.linear import LinearFits
+from bclightning.losses import class_logits
 from bclightning.rows import Rows
 
 X, Y = blobs()
@@ -120,6 +121,19 @@ def test_the_correction_may_not_exploit_a_rare_value():
     assert abs(corrected[0]) > 5 * abs(plain[0])
     assert fits.overgrown(corrected, 1e-4)
     assert not fits.overgrown(fits.fit(1.0, 1.0).coefficients, 1.0)
+
+
+def test_one_far_row_shows_growth_that_the_sd_hides():
+    plain = class_logits(torch.linspace(-2, 2, 1000))
+    corrected = class_logits(torch.cat([plain[1:, 1], torch.tensor([-20.0])]))
+    assert corrected[:, 1].std() < 1.2 * plain[:, 1].std()
+    assert Guards().overgrown(corrected, plain)
+    assert not Guards().overgrown(1.9 * plain + 5, plain)
+
+
+def test_a_strength_needs_the_support_of_the_real_training_rows():
+    fits = [BiasCorrectedClassifier(rho=0.2, guards=Guards(training_margin=m)).fit(X, Y) for m in (1, 1e9)]
+    assert fits[0].strength_ > 0 == fits[1].strength_
 
 
 def test_delta0_is_measured_at_strength_zero():

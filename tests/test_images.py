@@ -202,7 +202,7 @@ def test_linked_folders_are_read_once_and_other_files_are_counted(scans, context
 def test_a_model_of_restricted_videos_holds_no_frames(echo, workdir):
     (workdir / "echo/PHANTOM").unlink(missing_ok=True)
     settings = ["+experiment=echonet", "data.root=echo", "data.size=8", "encoder=none", "trainer.max_epochs=1"]
-    train("run", *settings, "methods=[auto]", "guards.margin=1e9")
+    train("run", *settings, "methods=[auto]")
     assert json.loads((workdir / "run/models/auto/model.json").read_text())["head"]["centres"] == 0
 
 

@@ -74,7 +74,9 @@ def test_reduced_losses_are_refused():
         bias_corrected_loss(torch.ones(3), torch.ones(3), torch.tensor(1.0), torch.ones(3))
 
 
-@pytest.mark.parametrize("wrong", [{"max_blocks": 0}, {"loss_cap": 0}, {"strengths": []}, {"margin": -1}])
+@pytest.mark.parametrize(
+    "wrong", [{"max_blocks": 0}, {"loss_cap": 0}, {"strengths": []}, {"margin": -1}, {"training_margin": -1}]
+)
 def test_guards_name_the_wrong_setting(wrong):
     with pytest.raises(InputError, match=next(iter(wrong))):
         Guards(**wrong)

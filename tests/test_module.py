@@ -63,10 +63,15 @@ def test_the_best_validated_epoch_is_kept_and_tested():
         assert reported == pytest.approx(log_loss(Y[rows], module.predict_proba(X[rows]), sample_weight=weight), 1e-5)
 
 
-def test_bc_without_evidence_is_exactly_syn():
-    module, _ = fit(guards=Guards(margin=1e9))
-    assert module.strength == 0
-    assert torch.equal(weights(module), weights(fit("syn")[0]))
+@pytest.mark.parametrize("margin", ["margin", "training_margin"])
+def test_bc_without_evidence_is_exactly_syn(margin):
+    def fitted(method, **guards):
+        options = {"epochs": 10, "data": {"rho": 0.2, "batch_size": 256}, "lr": 0.1, "guards": guards}
+        return fit(method, *blobs(2000, 200), make_head(4, [], [1, 1]), **options)[0]
+
+    module = fitted("bc", **{margin: 1e9})
+    assert module.strength == 0 < fitted("bc").strength
+    assert torch.equal(weights(module), weights(fitted("syn")))
     assert module.history[-1]["train/delta0"] != 0
 
 

@@ -94,7 +94,7 @@ def train_auto(job: Job, inputs: Inputs, rivals: dict[str, Trained]) -> Trained:
         rival = rivals[method]
         model = _model(inputs, "auto", rival.model.head, list(rival.model.class_weights))
         candidates.append(Trained(model, rival.strength, rival.best_epoch, history=rival.history, choice=method))
-    return candidates[choose([one.validation_losses(inputs) for one in candidates], val.labels, guards.margin)]
+    return candidates[choose([one.validation_losses(inputs) for one in candidates], val.labels)]
 
 
 def _model(inputs: Inputs, method: str, head: nn.Module, class_weights: list[float]) -> SavedModel:

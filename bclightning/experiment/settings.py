@@ -68,6 +68,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "guards.loss_cap": (_or(_number(1e-12), None), "a number above 0, or null"),
     "guards.strengths": (_list_of(_number(0)), "a list of numbers, 0 or more, such as [0,0.5,1]"),
     "guards.margin": (_number(0), "a number, 0 or more"),
+    "guards.training_margin": (_or(_number(0), None), "a number, 0 or more, or null"),
     "guards.max_growth": (_or(_number(1), None), "a number, 1 or more, or null"),
     "encoder.max_epochs": (_whole(0), "a whole number, 0 or more"),
     "encoder.batch_size": (_whole(2), "a whole number, 2 or more"),

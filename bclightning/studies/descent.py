@@ -17,7 +17,7 @@ from bclightning.losses import Guards, Objective, class_logits, sample_losses
 from bclightning.methods import METHODS
 from bclightning.metrics import classification_metrics
 from bclightning.seeding import derive_seed, make_rng
-from bclightning.selection import choose
+from bclightning.selection import beats, choose
 from bclightning.studies.samples import Sample
 
 
@@ -87,11 +87,17 @@ def fit_together(
     for method in methods:
         candidates = zip(*(train(method, strength) for strength in guards.strengths_for(method)), strict=True)
         for fits, sample, options in zip(chosen, samples, candidates, strict=True):
-            held_out = sample.validation
-            kept = [fit for fit in options if not guards.overgrown(fit.logits(held_out), options[0].logits(held_out))]
+            held_out, (first, *rivals) = sample.validation, options
+            kept = [first, *(fit for fit in rivals if _admitted(fit, first, sample.train, guards))]
             losses = [sample_losses(fit.logits(held_out), held_out.labels) for fit in kept]
             fits[method] = kept[choose(losses, held_out.labels, guards.margin)]
     return chosen
+
+
+def _admitted(fit: Fit, uncorrected: Fit, train: Labelled, guards: Guards) -> bool:
+    logits = fit.logits(train), uncorrected.logits(train)
+    own, baseline = (sample_losses(one, train.labels) for one in logits)
+    return beats(own, baseline, train.labels, guards.training_margin) and not guards.overgrown(*logits)
 
 
 def initial_networks(recipe: Recipe, features: int, seeds: Sequence[int]) -> Networks:
