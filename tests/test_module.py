@@ -63,30 +63,29 @@ def test_the_best_validated_epoch_is_kept_and_tested():
         assert reported == pytest.approx(log_loss(Y[rows], module.predict_proba(X[rows]), sample_weight=weight), 1e-5)
 
 
-@pytest.mark.parametrize("margin", ["margin", "training_margin"])
-def test_bc_without_evidence_is_exactly_syn(margin):
-    def fitted(method, **guards):
-        options = {"epochs": 10, "data": {"rho": 0.2, "batch_size": 256}, "lr": 0.1, "guards": guards}
-        return fit(method, *blobs(2000, 200), make_head(4, [], [1, 1]), **options)[0]
+def correlated(*sizes, seed=0):
+    """Both classes have the same strong correlation, which a diagonal Gaussian drops from both."""
+    noise, labels = blobs(*sizes, features=2, shift=0, seed=seed)
+    return noise @ [[1, 0.9], [0, 0.44]] + labels[:, None] * [1, 0], labels
 
-    module = fitted("bc", **{margin: 1e9})
-    assert module.strength == 0 < fitted("bc").strength
-    assert torch.equal(weights(module), weights(fitted("syn")))
-    assert module.history[-1]["train/delta0"] != 0
+
+def fit_correlated(method, **guards):
+    options = {"epochs": 20, "data": {"generator": "diagonal_gaussian", "batch_size": 512}, "lr": 0.1}
+    return fit(method, *correlated(3000, 300), make_head(2, [], [1, 1]), guards=guards, **options)[0]
 
 
 def test_bc_takes_the_correction_where_the_bias_transfers():
-    """Both classes have the same strong correlation, which a diagonal Gaussian drops from both."""
-
-    def sample(*sizes, seed):
-        noise, labels = blobs(*sizes, features=2, shift=0, seed=seed)
-        return noise @ [[1, 0.9], [0, 0.44]] + labels[:, None] * [1, 0], labels
-
-    options = {"epochs": 20, "data": {"generator": "diagonal_gaussian", "batch_size": 512}, "lr": 0.1}
-    data, (fresh, truth) = sample(3000, 300, seed=0), sample(5000, 5000, seed=1)
-    corrected, plain = (fit(method, *data, make_head(2, [], [1, 1]), **options)[0] for method in ("bc", "syn"))
+    corrected, plain, (fresh, truth) = fit_correlated("bc"), fit_correlated("syn"), correlated(5000, 5000, seed=1)
     assert corrected.strength > 0
     assert log_loss(truth, corrected.predict_proba(fresh)) < log_loss(truth, plain.predict_proba(fresh)) - 0.01
+
+
+@pytest.mark.parametrize("margin", ["margin", "training_margin"])
+def test_bc_without_enough_evidence_is_exactly_syn(margin):
+    module = fit_correlated("bc", **{margin: 1e9})
+    assert module.strength == 0
+    assert torch.equal(weights(module), weights(fit_correlated("syn")))
+    assert module.history[-1]["train/delta0"] != 0
 
 
 def test_the_literal_objective_runs_away_and_the_guarded_one_does_not():
