@@ -22,6 +22,9 @@ from bclightning.selection import DEFAULT_MARGIN, beats, choose
 L2_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 0.3, 0.1, 0.01)
 """Multiples of the default penalty to try; the default comes first."""
 
+LIGHTER_MARGIN = 2.0
+"""The standard errors of validation gain that a correction needs to bring a lighter penalty with it."""
+
 FOLDS = 5
 ENOUGH_HELD_OUT = 200
 """Folds are added until this many rows of the rarest class have been held out."""
@@ -105,11 +108,14 @@ def tune(problem: Problem, method: str, l2: float | None) -> LinearModel:
 
     def admitted(penalty: float, strength: float) -> bool:
         margin, baseline = problem.guards.training_margin, training_losses(chosen, strengths[0])
-        return (
-            beats(training_losses(penalty, strength), baseline, problem.train.labels, margin)
-            and not final.overgrown(final.fit(penalty, strength).coefficients, penalty)
-            and best([(penalty, strengths[0]), (penalty, strength)], 0.0)[1] == strength  # not the penalty's gain alone
-        )
+        setting = penalty, strength
+        if not beats(training_losses(*setting), baseline, problem.train.labels, margin):
+            return False
+        if final.overgrown(final.fit(*setting).coefficients, penalty):
+            return False
+        # A lighter penalty always suits the training rows, so validation must be sure, and not of the penalty alone.
+        hurdles = [((chosen, strengths[0]), LIGHTER_MARGIN), ((penalty, strengths[0]), 0.0)] if penalty < chosen else []
+        return all(best([rival, setting], errors) == setting for rival, errors in hurdles)
 
     chosen, _ = best([(penalty, 0.0) for penalty in penalties], DEFAULT_MARGIN)
     # A heavy penalty may have been chosen to hide the synthetic rows' bias, so the correction tries lighter ones too.

@@ -1,6 +1,6 @@
 """Balanced test BCE of the linear estimator and its peers, over every CSV file in a folder.
 
-python benchmarks/scoreboard.py FOLDER [--target label] [--splits 10] [--out scores.csv]
+python benchmarks/scoreboard.py FOLDER [--target label] [--splits 10] [--first-seed 0] [--out scores.csv]
 
 All models get the same stratified 60/20/20 splits, train on the training rows only, and choose their penalty from
 the same grid on the same validation rows. Each peer is shown three ways: at the default penalty, tuned by the
@@ -117,13 +117,14 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--target", default="label")
     parser.add_argument("--splits", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="write every score to this CSV file")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", RunawayWarning)
     rows = []
     for name, X, y in tables(arguments.folder, arguments.target):
         print(name, flush=True)
-        for seed in range(arguments.splits):
+        for seed in range(arguments.first_seed, arguments.first_seed + arguments.splits):
             parts = scaled_parts(X, y, seed)
             rows += [(name, seed, *row) for run in (peers, ours) for row in run(*parts, seed)]
     scores = pd.DataFrame(rows, columns=["table", "seed", "group", "model", "bce"])

@@ -136,6 +136,26 @@ def test_a_strength_needs_the_support_of_the_real_training_rows():
     assert fits[0].strength_ > 0 == fits[1].strength_
 
 
+def test_a_correction_brings_no_lighter_penalty_on_thin_evidence():
+    """A level that only the majority has invites a huge weight, which eight validation rows seldom punish."""
+    lighter = 0
+    for seed in range(20):
+        (rows, labels), (held, truth) = blobs(500, 25, 10, 0.5, seed), blobs(160, 8, 10, 0.5, 100 + seed)
+        rows[:, 0], held[:, 0] = (labels == 0) & (rows[:, 0] > 1.5), (truth == 0) & (held[:, 0] > 1.5)
+        plain, corrected = (
+            BiasCorrectedClassifier("perturbed", method=method).fit(rows, labels, eval_set=(held, truth))
+            for method in ("syn", "bc")
+        )
+        if corrected.l2_ < plain.l2_:
+            gains = np.subtract(
+                *(np.logaddexp(0, (1 - 2 * truth) * m.decision_function(held)) for m in (plain, corrected))
+            )
+            sides = [gains[truth == label] for label in (0, 1)]
+            assert sum(map(np.mean, sides)) > 2 * sum(side.var(ddof=1) / len(side) for side in sides) ** 0.5
+            lighter += 1
+    assert lighter < 10
+
+
 def test_delta0_is_measured_at_strength_zero():
     model = BiasCorrectedClassifier(rho=0.2, guards=Guards(margin=1e9)).fit(X, Y)
     assert model.strength_ == 0
