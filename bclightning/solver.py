@@ -129,9 +129,10 @@ class _Newton:
         for g, part in enumerate(odds.split(self.sizes)):
             slopes = self._derivatives(part, g, False).mul_(weights[g] * self.signs[g])
             gradient[-1] += slopes.sum()
-            # Partial sums keep float32 accurate over millions of rows.
-            for some, rows in zip(slopes.split(1 << 16), self.groups[g].split(1 << 16), strict=True):
-                gradient[:-1] += some @ rows
+            # slopes @ rows, as partial sums: they use every core, and keep float32 accurate over millions of rows.
+            every = torch.arange(len(part), device=part.device)
+            sums = functional.embedding_bag(every, self.groups[g], every[::256], mode="sum", per_sample_weights=slopes)
+            gradient[:-1] += sums.sum(0, dtype=torch.float64)
         return gradient
 
     def _hessian(self, odds: Tensor, weights: list[float]) -> Tensor:
