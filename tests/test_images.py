@@ -161,7 +161,8 @@ def test_other_starting_weights_in_the_same_file_give_other_results(scans):
     scores = set()
     for _ in range(2):
         torch.save(resnet18().state_dict(), "own.pt")
-        scores.add(train("run", *arguments, "encoder.weights=own.pt", "trainer.max_epochs=2").iloc[0, 3])
+        found = train("run", *arguments, "encoder.weights=own.pt", "trainer.max_epochs=2")
+        scores.add(found.loc["raw", "test_balanced_bce"])
     assert len(scores) == 2
 
 

@@ -46,7 +46,7 @@ def read_sweep(root: Path) -> Sweep:
                 continue
             if error:
                 unfinished[folder] = name, f"{error} Its stored results are shown."
-            frame = pd.read_csv(folder / "results.csv", float_precision="round_trip")
+            frame = pd.read_csv(folder / "results.csv")
             frames.append(frame.assign(dataset=state["dataset"], folder=folder))
             states[folder] = state
         except (OSError, ValueError, KeyError) as fault:
