@@ -112,6 +112,7 @@ def _prepare_process() -> None:
     }.items():
         os.environ.setdefault(name, value)
     logging.getLogger("urllib3").setLevel(logging.ERROR)
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would print its note on the font cache
     signal.signal(signal.SIGTERM, _terminate)
     warnings.showwarning = _show_warning
 

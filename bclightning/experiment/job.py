@@ -122,9 +122,10 @@ def _record(job: Job, inputs: Inputs, method: str, state: dict[str, Any]) -> Rec
 
 
 def _metrics(row: dict[str, Any]) -> dict[str, float | None]:
+    """The UI lists metrics alphabetically and shows six at once, so no prefix may come before "test"."""
     skipped = ("dataset", "generator", "rho", "seed", "method", "runaway")
     return {
-        name.replace("test_", "test/", 1) if name.startswith("test_") else f"selected/{name}": value
+        name.replace("test_", "test/", 1) if name.startswith("test_") else f"validated/{name}": value
         for name, value in row.items()
         if name not in skipped
     }
