@@ -27,6 +27,9 @@ __all__ = ["SharedSubspace", "leave_one_task_out"]
 _NEGLIGIBLE = 1e-10
 """An eigenvalue below this share of the largest counts as 0."""
 
+_LONGEST = 3.0
+"""No task's coefficients count as longer than this many times the median task's."""
+
 
 class _Task(NamedTuple):
     name: Any
@@ -37,7 +40,8 @@ class _Task(NamedTuple):
 class SharedSubspace(TransformerMixin, BaseEstimator):
     """Fits each task, and keeps the leading singular directions of their coefficients M = (β₁, …, β_K).
 
-    The SVD is taken for features scaled to unit variance within tasks, so that units do not matter.
+    The SVD is taken for features scaled to unit variance within tasks, so that units do not matter. A β over three
+    times the median length is shortened to that: one nearly separable task would otherwise decide the rank.
 
     Args:
         classifier: The linear model of each task, by default `BiasCorrectedClassifier()`.
@@ -95,6 +99,9 @@ class SharedSubspace(TransformerMixin, BaseEstimator):
         spread = centred.std(0)
         inverse = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
         coefficients = np.concatenate([self.models_[task.name].coef_ for task in tasks]) * spread
+        lengths = np.linalg.norm(coefficients, axis=1, keepdims=True)
+        if limit := _LONGEST * np.median(lengths):
+            coefficients *= limit / np.maximum(lengths, limit)
         _, values, directions = np.linalg.svd(coefficients, full_matrices=False)
         # Constant or dependent features give eigenvalues of 0 that say nothing about the tasks.
         features = max(1, _independent_columns(centred * inverse))

@@ -51,6 +51,15 @@ def test_any_method_finds_the_subspace(method):
     assert np.sin(subspace_angles(subspace.components_.T, basis)).max() < 0.25
 
 
+def test_one_separable_task_does_not_take_over_the_subspace():
+    X, y, task, basis = planted(tasks=40)
+    y[task == 0] = X[task == 0, 0] > 1.5
+    subspace = SharedSubspace(LogisticRegression(C=1e8, max_iter=1000, tol=1e-10)).fit(X, y, task)
+    assert np.linalg.norm(subspace.models_[0].coef_) > 50
+    assert subspace.rank_ in (2, 3)  # its own direction may count, but not in place of the shared ones
+    assert np.sin(subspace_angles(subspace.components_.T, basis)).max() < 0.25
+
+
 def test_it_is_the_papers_eigendecomposition_for_standardised_tasks():
     X, y, task, _ = planted()
     X = pd.DataFrame(X).groupby(task).transform(lambda column: (column - column.mean()) / column.std(ddof=0)).to_numpy()
