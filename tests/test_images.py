@@ -21,6 +21,7 @@ from bclightning.datasets.phantom import draw_phantom, write_video
 from bclightning.errors import DataWarning, InputError
 from bclightning.experiment.cache import remember_in
 from bclightning.experiment.cli import CONFIG_DIR
+from bclightning.experiment.settings import plain_settings
 from bclightning.models.encoder import Encoder
 
 OWN = [*TINY_ECHONET, "data.root=echo", "methods=[bc]"]
@@ -153,6 +154,14 @@ def test_class_folders_train_and_predict(scans):
     assert command("predict", "model=run/models/bc", "input=scans", "output=scores.csv") == 0
     scores, tested = pd.read_csv("scores.csv", index_col="path"), pd.read_csv("run/predictions.csv", index_col="id")
     np.testing.assert_allclose(scores.loc[tested.index, "score_balanced"], tested["score_balanced_bc"], atol=1e-5)
+
+
+@pytest.mark.parametrize(("epochs", "name", "rate"), [(0, "adam", "auto"), (8, "sgd", 0.005)])
+def test_only_an_encoder_that_saw_the_images_gets_the_short_descent(epochs, name, rate):
+    overrides = ["+experiment=images", "data.path=scans", "encoder.weights=own.pt", f"encoder.max_epochs={epochs}"]
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        optimizer = plain_settings(compose("train", overrides))["optimizer"]
+    assert (optimizer["name"], optimizer["lr"]) == (name, rate)
 
 
 @pytest.mark.slow

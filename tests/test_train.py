@@ -196,6 +196,12 @@ def test_a_deleted_experiment_does_not_stop_tracking(patients):
     assert [run.data.params["method"] for run in mlflow_runs()[1]] == ["syn"]
 
 
+@pytest.mark.parametrize(("epochs", "warned"), [(2, True), (40, False)])
+def test_a_head_that_stops_while_it_still_improves_is_named(patients, capsys, epochs, warned):
+    train("run", *TABLE, "methods=[weighted]", f"trainer.max_epochs={epochs}")
+    assert ("Still improving at the last epoch: weighted." in capsys.readouterr().err) == warned
+
+
 @pytest.mark.slow
 def test_the_wheel_runs_outside_the_checkout(patients, workdir):
     built = python("-m", "hatchling", "build", "-t", "wheel", "-d", workdir / "dist", cwd=ROOT)

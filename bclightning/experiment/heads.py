@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from bclightning.auto import CENTRES, blend
 from bclightning.datamodule import ImbalancedDataModule
+from bclightning.diagnostics import VERDICT_LEAST_GAIN
 from bclightning.experiment.inputs import Inputs
 from bclightning.experiment.ranks import decided_by_first, is_first
 from bclightning.experiment.settings import Settings
@@ -38,6 +39,14 @@ class Trained:
     history: list[dict[str, float]] = field(default_factory=list)
     choice: str = ""
     """What `auto` chose."""
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether the last epoch validated best, and the last tenth of the epochs still gained enough to matter."""
+        losses = [epoch["val/balanced_bce"] for epoch in self.history if "val/balanced_bce" in epoch]
+        if len(losses) < 2 or self.best_epoch != self.history[-1]["epoch"]:
+            return False
+        return min(losses[: -math.ceil(len(losses) / 10)]) - losses[-1] > VERDICT_LEAST_GAIN
 
     def validation_losses(self, inputs: Inputs) -> Tensor:
         rows = inputs.data.split.val

@@ -2,10 +2,12 @@
 
 import re
 import shutil
+import warnings
 from dataclasses import replace
 from typing import Any
 
 from bclightning.diagnostics import verdict
+from bclightning.errors import DataWarning
 from bclightning.experiment.evaluation import Evaluation, evaluate
 from bclightning.experiment.heads import AUTO_RIVALS, Trained, train_auto, train_head
 from bclightning.experiment.inputs import Inputs, load, prepare
@@ -69,6 +71,9 @@ def _train(job: Job, inputs: Inputs, state: dict[str, Any], tracker: Tracker) ->
         record.end = now()
     if is_first():
         trained = {method: trained[method] for method in methods}
+        if early := ", ".join(method for method, head in trained.items() if head.cut_short):
+            message = f"Still improving at the last epoch: {early}. Raise trainer.max_epochs or optimizer.lr."
+            warnings.warn(message, DataWarning, stacklevel=2)
         _finish(job, inputs, trained, evaluate(job, inputs, trained), records)
 
 

@@ -16,6 +16,14 @@ Settings = dict[str, Any]
 _WITHOUT_EFFECT = ("hydra", "tracking", "cache_dir", "checkpoint_seconds")
 
 
+def _if_pretrained(then: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
+    """For config files: whether the encoder is given weights and uses them as they are."""
+    return then if _root_.encoder.get("weights") and _root_.encoder.get("max_epochs") == 0 else otherwise
+
+
+OmegaConf.register_new_resolver("if_pretrained", _if_pretrained, replace=True)
+
+
 def _whole(least: int) -> Callable[[Any], bool]:
     return lambda value: type(value) is int and value >= least
 

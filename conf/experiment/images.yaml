@@ -4,11 +4,12 @@ defaults:
   - override /encoder: resnet18
 
 # Features of the encoder's own training images are too well separated, so a converged head does worse than a coin.
-# Short full-batch steps from zero let validation choose where to stop.
+# Short full-batch steps from zero let validation choose where to stop. A pretrained encoder that is used as it is
+# has seen none of the images, so its head trains to the end.
 batch_size: null
 optimizer:
-  name: sgd
-  lr: 0.005
-  l2: 0.0
+  name: ${if_pretrained:adam,sgd}
+  lr: ${if_pretrained:auto,0.005}
+  l2: ${if_pretrained:auto,0.0}
 trainer:
   max_epochs: 100
