@@ -17,10 +17,8 @@ from bclightning.datasets.phantom import write_video
 
 def breastmnist(source: Path) -> tuple[np.ndarray, np.ndarray]:
     with np.load(source) as data:
-        images, labels = (
-            np.concatenate([data[f"{part}_{kind}"] for part in ("train", "val", "test")])
-            for kind in ("images", "labels")
-        )
+        keys = ("{}_images", "{}_labels") if "train_images" in data else ("x_{}", "y_{}")
+        images, labels = (np.concatenate([data[key.format(part)] for part in ("train", "val", "test")]) for key in keys)
     return images, labels.ravel() == 0
 
 
