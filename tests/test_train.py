@@ -196,6 +196,14 @@ def test_a_deleted_experiment_does_not_stop_tracking(patients):
     assert [run.data.params["method"] for run in mlflow_runs()[1]] == ["syn"]
 
 
+def test_the_score_of_guessing_follows_the_number_of_classes(workdir, capsys):
+    labels = np.repeat(["a", "b", "c"], [120, 40, 30])
+    pd.DataFrame({"x": np.random.default_rng(0).normal(size=190), "y": labels}).to_csv("three.csv", index=False)
+    train("run", "+experiment=table", "data.path=three.csv", "data.target=y", "methods=[syn]", "trainer.max_epochs=1")
+    assert "guessing scores 1.099" in " ".join(capsys.readouterr().out.split())
+    assert "scores log K" in (workdir / "run/report.html").read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize(("epochs", "warned"), [(2, True), (40, False)])
 def test_a_head_that_stops_while_it_still_improves_is_named(patients, capsys, epochs, warned):
     train("run", *TABLE, "methods=[weighted]", f"trainer.max_epochs={epochs}")

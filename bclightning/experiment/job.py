@@ -100,6 +100,7 @@ def _finish(
         verdict=conclusion,
         findings=[finding._asdict() for finding in evaluation.findings],
         chosen=chosen,
+        classes=len(inputs.loaded.classes),
         auto=trained["auto"].choice if "auto" in trained else "",
         notice=inputs.loaded.notice,
         restricted=inputs.loaded.restricted,

@@ -44,7 +44,8 @@ def show_results(job: Job) -> None:
         for row in results.to_dict("records")
     ]
     header = ["method", "balanced BCE", "ROC-AUC", "recall", "delta0", ""]
-    show_table(f"dataset={state['dataset']} {job.name}: test results ± SE (a coin scores 0.693)", header, rows)
+    guess = f"guessing scores {math.log(state.get('classes', 2)):.3f}"
+    show_table(f"dataset={state['dataset']} {job.name}: test results ± SE ({guess})", header, rows)
     say(f"Verdict on validation rows: {state['verdict']}", "bold")
     if state["notice"]:
         say(state["notice"], "yellow")
