@@ -11,7 +11,7 @@ from bclightning.experiment.csv_files import save_csv
 from bclightning.experiment.evaluation import Evaluation
 from bclightning.experiment.heads import Trained
 from bclightning.experiment.inputs import Inputs
-from bclightning.experiment.state import Job
+from bclightning.experiment.state import Job, class_count
 from bclightning.experiment.terminal import say, show_table
 from bclightning.files import write_bytes, write_json
 from bclightning.seeding import derive_seed, make_rng
@@ -44,7 +44,7 @@ def show_results(job: Job) -> None:
         for row in results.to_dict("records")
     ]
     header = ["method", "balanced BCE", "ROC-AUC", "recall", "delta0", ""]
-    guess = f"guessing scores {math.log(state.get('classes', 2)):.3f}"
+    guess = f"guessing scores {math.log(class_count(state)):.3f}"
     show_table(f"dataset={state['dataset']} {job.name}: test results ± SE ({guess})", header, rows)
     say(f"Verdict on validation rows: {state['verdict']}", "bold")
     if state["notice"]:

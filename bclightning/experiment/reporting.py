@@ -12,7 +12,7 @@ import pandas as pd
 from bclightning.errors import InputError
 from bclightning.experiment import plots
 from bclightning.experiment.csv_files import save_csv
-from bclightning.experiment.state import SWEEP_FILE
+from bclightning.experiment.state import SWEEP_FILE, class_count
 from bclightning.experiment.summary import SETUP, Sweep, read_sweep, summarise, trends
 from bclightning.experiment.terminal import complain, say, show_table
 from bclightning.experiment.tracking import Record, Tracker
@@ -66,7 +66,9 @@ def write_report(folder: Path) -> Sweep:
         sections = [_section(sweep, results, drawn) for _, results in sweep.results.groupby(SETUP, sort=False)]
     templates = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     templates.filters |= {"number": _number, "png": lambda png: base64.b64encode(png).decode()}
-    page = templates.get_template("report.html.j2").render(sweep=sweep, sections=sections, notices=_notices(sweep))
+    binary = all(class_count(state) == 2 for state in sweep.states.values())
+    template = templates.get_template("report.html.j2")
+    page = template.render(sweep=sweep, sections=sections, notices=_notices(sweep), binary=binary)
     write_bytes(folder / "report.html", page.encode())
     return sweep
 

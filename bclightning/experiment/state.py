@@ -85,6 +85,11 @@ class Job:
             self.update(status="finished" if state["status"] == "finished" else "failed", error=message)
 
 
+def class_count(state: dict[str, Any]) -> int:
+    """Of a finished job. A stored job that does not say counts as binary."""
+    return int(state.get("classes", 2))
+
+
 def job_folders(root: Path) -> list[Path]:
     """Every job at or below `root`, except those that were moved aside."""
     return sorted(file.parent for file in root.rglob(STATE_FILE) if REPLACED not in file.relative_to(root).parts)
