@@ -4,19 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bclightning.datamodule import ImbalancedDataModule
-    from bclightning.estimator import BiasCorrectedClassifier
+    from bclightning.estimator.classifier import BiasCorrectedClassifier
     from bclightning.losses import Guards
-    from bclightning.module import BiasCorrectedModule
+    from bclightning.plugin.datamodule import ImbalancedDataModule
+    from bclightning.plugin.module import BiasCorrectedModule
 
 __all__ = ["BiasCorrectedClassifier", "BiasCorrectedModule", "Guards", "ImbalancedDataModule"]
 
 # Imported on first use, so that the commands answer `--help` without loading torch.
 _HOMES = {
-    "BiasCorrectedClassifier": "estimator",
-    "BiasCorrectedModule": "module",
+    "BiasCorrectedClassifier": "estimator.classifier",
+    "BiasCorrectedModule": "plugin.module",
     "Guards": "losses",
-    "ImbalancedDataModule": "datamodule",
+    "ImbalancedDataModule": "plugin.datamodule",
 }
 
 

@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import check_array, check_random_state
 
 from bclightning.errors import DataWarning, InputError, listing
-from bclightning.estimator import BiasCorrectedClassifier
+from bclightning.estimator.classifier import BiasCorrectedClassifier
 
 __all__ = ["Overlap", "TreatmentEffect", "treatment_effect"]
 

@@ -2,11 +2,11 @@
 
 from omegaconf import DictConfig
 
-from bclightning.experiment.cli import run_command
+from bclightning.cli.running import run_command
 
 
 def main(config: DictConfig) -> None:
-    from bclightning.experiment.effects import estimate_effects
+    from bclightning.cli.effect import estimate_effects
 
     estimate_effects(config)
 

@@ -17,10 +17,10 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bclightning.errors import DataWarning, InputError, listing
-from bclightning.estimator import BiasCorrectedClassifier
+from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.losses import class_logits
-from bclightning.metrics import classification_metrics
 from bclightning.rows import encode_labels
+from bclightning.scoring.metrics import classification_metrics
 
 __all__ = ["SharedSubspace", "leave_one_task_out"]
 

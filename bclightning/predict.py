@@ -6,11 +6,11 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from bclightning.experiment.cli import run_command
+from bclightning.cli.running import run_command
 
 
 def _predict(config: DictConfig) -> None:
-    from bclightning.experiment.prediction import predict_file
+    from bclightning.cli.predict import predict_file
 
     settings: Any = OmegaConf.to_container(config, resolve=True)
     predict_file(settings)

@@ -3,13 +3,13 @@
 import argparse
 from pathlib import Path
 
-from bclightning.experiment.cli import short_errors
+from bclightning.cli.running import short_errors
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m bclightning.report", description="Write summary.csv and report.html.")
     parser.add_argument("folder", type=Path, help="the folder of a sweep, or of one job")
     folder = parser.parse_args().folder
     with short_errors():
-        from bclightning.experiment.reporting import report_folder
+        from bclightning.reports.page import report_folder
 
         report_folder(folder)

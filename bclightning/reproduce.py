@@ -2,11 +2,11 @@
 
 from omegaconf import DictConfig
 
-from bclightning.experiment.cli import run_command
+from bclightning.cli.running import run_command
 
 
 def main(config: DictConfig) -> None:
-    from bclightning.studies.command import reproduce
+    from bclightning.cli.reproduce import reproduce
 
     reproduce(config)
 

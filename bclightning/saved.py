@@ -13,14 +13,14 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
-from bclightning.datasets.pixels import read_pixels, with_channels
+from bclightning.data.pixels import read_pixels, with_channels
+from bclightning.data.tables import TableEncoder
 from bclightning.errors import InputError
 from bclightning.files import read_json, write_bytes, write_json
 from bclightning.losses import class_logits
-from bclightning.models.encoder import Encoder
 from bclightning.models.heads import RadialFeatures, make_head, radial_head
-from bclightning.priors import Prior, class_ratio, shift_logits
-from bclightning.tables import TableEncoder
+from bclightning.models.resnet import Encoder
+from bclightning.scoring.priors import Prior, class_ratio, shift_logits
 
 FORMAT_VERSION = 1
 _ENCODER_FILE = "encoder.safetensors"

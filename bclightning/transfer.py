@@ -2,11 +2,11 @@
 
 from omegaconf import DictConfig
 
-from bclightning.experiment.cli import run_command
+from bclightning.cli.running import run_command
 
 
 def main(config: DictConfig) -> None:
-    from bclightning.experiment.tasks import evaluate_transfer
+    from bclightning.cli.transfer import evaluate_transfer
 
     evaluate_transfer(config)
 

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from bclightning.experiment.cli import short_errors
-from bclightning.experiment.terminal import say
-from bclightning.experiment.tracking import upload_folder
+from bclightning.cli.running import short_errors
+from bclightning.cli.terminal import say
+from bclightning.tracking.tracker import upload_folder
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m bclightning.upload", description="Send local results to MLflow.")

@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 from heads import fit, train_settings
 
-from bclightning.experiment.inputs import head_data, load, prepare
-from bclightning.experiment.state import Job
+from bclightning.jobs.folder import Job
+from bclightning.jobs.inputs import head_data, load, prepare
 
 RECIPES = {
     "sgd 0.001": ["optimizer.lr=0.001"],

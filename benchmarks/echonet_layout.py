@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from PIL import Image
 
-from bclightning.datasets.mnist import read_mnist
-from bclightning.datasets.phantom import write_video
+from bclightning.data.mnist import read_mnist
+from bclightning.data.phantom import write_video
 
 
 def breastmnist(source: Path) -> tuple[np.ndarray, np.ndarray]:

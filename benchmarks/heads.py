@@ -18,13 +18,13 @@ from lightning import Callback, Trainer
 from scoreboard import scaled_parts, tables
 
 from bclightning import BiasCorrectedModule, ImbalancedDataModule
-from bclightning.diagnostics import findings
-from bclightning.experiment.cli import CONFIG_DIR
-from bclightning.experiment.heads import head_module
-from bclightning.experiment.inputs import head_data
-from bclightning.experiment.settings import Settings, plain_settings
-from bclightning.selection import balanced_mean
-from bclightning.splits import Split, stratified_split
+from bclightning.cli.running import CONFIG_DIR
+from bclightning.jobs.contenders import head_module
+from bclightning.jobs.inputs import head_data
+from bclightning.jobs.settings import Settings, plain_settings
+from bclightning.scoring.selection import balanced_mean
+from bclightning.synthesis.diagnostics import findings
+from bclightning.synthesis.splits import Split, stratified_split
 
 
 class LowestLoss(Callback):

@@ -20,13 +20,13 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from bclightning import BiasCorrectedClassifier
-from bclightning.auto import CENTRES, radial_features
+from bclightning.data.tables import read_labels, read_table
 from bclightning.errors import RunawayWarning
-from bclightning.linear import Labelled, default_l2
-from bclightning.selection import balanced_mean, choose
-from bclightning.splits import stratified_split
-from bclightning.tables import read_labels, read_table
-from bclightning.tuning import L2_FACTORS
+from bclightning.estimator.auto import CENTRES, radial_features
+from bclightning.estimator.linear import Labelled, default_l2
+from bclightning.estimator.tuning import L2_FACTORS
+from bclightning.scoring.selection import balanced_mean, choose
+from bclightning.synthesis.splits import stratified_split
 
 Part = tuple[np.ndarray, np.ndarray]
 

@@ -30,10 +30,12 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchvision.models import resnet18
 
 from bclightning import BiasCorrectedClassifier, BiasCorrectedModule, ImbalancedDataModule
-from bclightning.experiment import job, launch, tracking
-from bclightning.experiment.encoding import best_precision, encoder_module
+from bclightning.cli import launch
 from bclightning.generators import SMOTE
-from bclightning.models.encoder import Encoder
+from bclightning.jobs import job
+from bclightning.jobs.embedding import best_precision, encoder_module
+from bclightning.models.resnet import Encoder
+from bclightning.tracking import tracker as tracking
 
 SHAPES = [(5408, 512, 748), (284_807, 30, 492), (1_020_000, 64, 20_000)]
 THREADS = torch.get_num_threads()

@@ -46,7 +46,7 @@ hydra:
     subdir: ${job_folder:}
   callbacks:
     report:
-      _target_: bclightning.experiment.launch.SweepCallback
+      _target_: bclightning.cli.launch.SweepCallback
   help:
     header: Compare class weights, synthetic rows and their bias correction on one data set.
     footer: |-

@@ -17,7 +17,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsClassifier
 
 from bclightning.errors import DataWarning, InputError
-from bclightning.estimator import BiasCorrectedClassifier
+from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.multitask import SharedSubspace, leave_one_task_out
 
 QUICK = BiasCorrectedClassifier(method="weighted", l2=0.01)

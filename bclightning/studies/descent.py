@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from bclightning.augmentation import Augmentation
-from bclightning.batches import Batch, Batches
-from bclightning.linear import Labelled
+from bclightning.estimator.linear import Labelled
 from bclightning.losses import Guards, Objective, class_logits, sample_losses
 from bclightning.methods import METHODS
-from bclightning.metrics import classification_metrics
+from bclightning.scoring.metrics import classification_metrics
+from bclightning.scoring.selection import beats, choose
 from bclightning.seeding import derive_seed, make_rng
-from bclightning.selection import beats, choose
 from bclightning.studies.samples import Sample
+from bclightning.synthesis.augmentation import Augmentation
+from bclightning.synthesis.batches import Batch, Batches
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from bclightning.datasets.mnist import read_mnist
+from bclightning.data.mnist import read_mnist
 from bclightning.errors import InputError
 from bclightning.generators import Perturbed
 from bclightning.studies import figures

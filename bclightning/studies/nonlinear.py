@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bclightning.estimator.linear import Labelled
 from bclightning.generators import SMOTE
-from bclightning.linear import Labelled
 from bclightning.studies import figures
 from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import ahead

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from scipy import stats
 
-from bclightning.augmentation import Augmentation, Synthesis
+from bclightning.estimator.linear import Labelled
 from bclightning.generators import SMOTE
-from bclightning.linear import Labelled
 from bclightning.rows import Rows
-from bclightning.splits import stratified_split
+from bclightning.synthesis.augmentation import Augmentation, Synthesis
+from bclightning.synthesis.splits import stratified_split
 
 FAMILIES = {
     "gaussian": stats.norm(),

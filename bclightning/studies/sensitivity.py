@@ -9,19 +9,19 @@ from matplotlib.figure import Figure
 from scipy.linalg import cholesky, toeplitz
 from sklearn.metrics import roc_auc_score
 
-from bclightning.augmentation import Synthesis
-from bclightning.linear import Labelled
+from bclightning.estimator.linear import Labelled
+from bclightning.estimator.solver import linear_logits
+from bclightning.estimator.tuning import Problem, tune
 from bclightning.losses import Guards, class_logits, sample_losses
 from bclightning.methods import METHODS
-from bclightning.priors import shift_logits
-from bclightning.selection import balanced_mean
-from bclightning.solver import linear_logits
+from bclightning.scoring.priors import shift_logits
+from bclightning.scoring.selection import balanced_mean
 from bclightning.studies import figures
 from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import ahead, matches, shrinks
 from bclightning.studies.samples import class_labels, labelled
 from bclightning.studies.summary import publish
-from bclightning.tuning import Problem, tune
+from bclightning.synthesis.augmentation import Synthesis
 
 MEAN = np.array([2.60, 0.45, 0.35, 0.30, 0.25, 0.20, 0.15, 0.10, 0.08, 0.05])
 COVARIANCE = 0.72 * toeplitz(0.42 ** np.arange(10))

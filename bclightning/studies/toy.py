@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 from torch import Tensor
 
-from bclightning.batches import Batches
+from bclightning.estimator.linear import Labelled
 from bclightning.generators import Gaussian
 from bclightning.generators.base import FitContext
-from bclightning.linear import Labelled
 from bclightning.losses import Guards, bias_corrected_loss, class_logits, sample_losses
 from bclightning.methods import METHODS
 from bclightning.studies import figures
@@ -21,6 +20,7 @@ from bclightning.studies.claims import matches
 from bclightning.studies.descent import Recipe, fit_together
 from bclightning.studies.samples import Sample, class_labels, labelled
 from bclightning.studies.summary import publish, select
+from bclightning.synthesis.batches import Batches
 
 MEAN, COVARIANCE = np.array([1.0, 0.5]), np.array([[1.0, 0.3], [0.3, 1.0]])
 BEST = 2 * np.linalg.solve(COVARIANCE, MEAN)

@@ -1,4 +1,4 @@
-_target_: bclightning.datasets.mnist.load_mnist
+_target_: bclightning.data.mnist.load_mnist
 root: null # holds the IDX files; null: download them
 digits: [0, 1, 2, 3, 4]
 minority: 4 # null: each digit is a class

@@ -1,4 +1,4 @@
-_target_: bclightning.datasets.tabular.load_table
+_target_: bclightning.data.tabular.load_table
 path: null # CSV, TSV, Parquet, xlsx or npz
 target: null # the column to predict
 group: null # a column whose values each stay within one part of the split

@@ -5,7 +5,6 @@ import pytest
 import torch
 from scipy import stats
 
-from bclightning.augmentation import Augmentation, Synthesis
 from bclightning.errors import InputError
 from bclightning.generators import (
     DiagonalGaussian,
@@ -17,7 +16,8 @@ from bclightning.generators import (
     make_generator,
 )
 from bclightning.rows import Rows
-from bclightning.sources import POOL_EPOCHS, POOL_ROWS, Source
+from bclightning.synthesis.augmentation import Augmentation, Synthesis
+from bclightning.synthesis.sources import POOL_EPOCHS, POOL_ROWS, Source
 
 NEURAL = [Diffusion, FlowMatching]
 SMALL = {"steps": 3, "train_steps": 5, "width": 8}

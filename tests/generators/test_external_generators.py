@@ -11,7 +11,7 @@ from imblearn import combine, over_sampling, pipeline, under_sampling
 from sklearn import mixture
 
 from bclightning.errors import InputError
-from bclightning.estimator import BiasCorrectedClassifier
+from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.generators import External, make_generator
 
 RNG = np.random.default_rng(0)

@@ -14,11 +14,11 @@ from omegaconf import OmegaConf
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KernelDensity
 
-from bclightning.augmentation import Augmentation, Synthesis
 from bclightning.errors import InputError
-from bclightning.estimator import BiasCorrectedClassifier
+from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.generators import GENERATORS, Diffusion, External, FlowMatching, make_generator
 from bclightning.rows import Rows
+from bclightning.synthesis.augmentation import Augmentation, Synthesis
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*found no border rows")
 

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.neighbors import NearestNeighbors
 
-from bclightning.augmentation import Augmentation, Synthesis
 from bclightning.errors import DataWarning, InputError
 from bclightning.generators import ADASYN, SMOTE, BorderlineSMOTE
 from bclightning.generators.neighbours import nearest_neighbours
 from bclightning.rows import Rows
+from bclightning.synthesis.augmentation import Augmentation, Synthesis
 
 
 def reference_neighbours(rows, k):

@@ -7,12 +7,12 @@ from sklearn.linear_model import LogisticRegression
 from torch import nn
 from torch.nn import functional
 
-from bclightning.batches import Batches
 from bclightning.generators import SMOTE
 from bclightning.losses import Guards, bias_corrected_loss
 from bclightning.methods import METHODS
 from bclightning.studies import descent, nonlinear, toy
 from bclightning.studies.descent import Recipe, fit_together, initial_networks
+from bclightning.synthesis.batches import Batches
 
 RECIPE = Recipe(epochs=25, rate=0.2, weight_decay=0.01, hidden=(5, 4), intercept=True)
 

@@ -1,0 +1,79 @@
+"""What `effect` and `transfer` share: a user's table in, and CSV files and MLflow runs out."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from bclightning.cli.column_table import show_columns
+from bclightning.cli.terminal import say
+from bclightning.data.tables import ReadOptions, TableEncoder, find_column, read_table
+from bclightning.data.tables.saving import save_csv
+from bclightning.errors import InputError
+from bclightning.jobs.settings import check_settings, effective, flatten, plain_settings
+from bclightning.tracking.tracker import log_result, tracking_uri
+
+
+class Table(NamedTuple):
+    roles: pd.DataFrame
+    """The columns that the command asked for, in that order."""
+    features: np.ndarray
+    feature_names: list[str]
+
+
+class Analysis:
+    """One run of a command that tries several methods on a table."""
+
+    def __init__(self, config: DictConfig, command: str) -> None:
+        self.config, self.command = config, command
+        self.folder = Path(HydraConfig.get().runtime.output_dir)
+        settings = plain_settings(config)
+        check_settings(settings)
+        self.settings = flatten(effective(settings))
+        self.methods: list[str] = settings["methods"]
+        if config.seed >= 2**32:
+            raise InputError(f"seed is {config.seed}. Set it below {2**32:,}.")
+        if config.tracking.enabled:
+            tracking_uri(config.tracking.uri)  # a mistake in it should come before the work
+
+    def read(self, *roles: str) -> Table:
+        """Set aside the column that each `data.ROLE` names, and encode the others as features."""
+        data = self.config.data
+        if missing := [key for key in ("path", *roles) if data[key] is None]:
+            usage = " ".join(f"data.{key}={'FILE' if key == 'path' else 'COLUMN'}" for key in missing)
+            raise InputError(f"The table is not fully described. Add {usage}.")
+        frame = read_table(str(data.path), ReadOptions(**self.config.read))
+        names = [find_column(frame, data[role], f"data.{role}") for role in roles]
+        if len(set(names)) < len(names):
+            raise InputError(f"data.{' and data.'.join(roles)} are both {names[0]!r}. Name different columns.")
+        rest = frame.drop(columns=names)
+        encoder = TableEncoder.fit(
+            rest, np.arange(len(rest)), categorical=data.categorical, numeric=data.numeric, drop=data.drop
+        )
+        say(f"{data.path}: {len(frame):,} rows, {len(encoder.columns):,} feature columns")
+        show_columns(encoder, briefly=True)
+        return Table(frame[names], encoder.transform(rest), encoder.feature_names)
+
+    def params(self, method: str) -> dict[str, Any]:
+        generator = HydraConfig.get().runtime.choices["generator"]
+        dataset = Path(str(self.config.data.path)).stem
+        return {
+            "dataset": dataset,
+            "generator": generator,
+            "rho": self.config.rho,
+            "seed": self.config.seed,
+            "method": method,
+        }
+
+    def finish(self, files: Mapping[str, pd.DataFrame], metrics: Mapping[str, Mapping[str, float]]) -> None:
+        """Write `files`, and log a run for each method in `metrics`."""
+        for name, frame in files.items():
+            save_csv(frame, self.folder / name)
+        say(f"Results: {self.folder / 'results.csv'}")
+        for method, values in metrics.items():
+            params = self.settings | self.params(method)
+            log_result(self.config.tracking, self.folder, f"{self.command} {method}", params, values, list(files))

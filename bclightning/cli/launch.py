@@ -1,0 +1,93 @@
+"""From Hydra to a job, and what happens around a sweep. Light enough to answer `--help` at once."""
+
+import os
+import re
+import sys
+import traceback
+import uuid
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from bclightning.cli.running import explain, short_errors
+from bclightning.cli.terminal import complain
+from bclightning.errors import InputError
+from bclightning.files import write_json
+from bclightning.jobs.folder import STATE_FILE, SWEEP_FILE, Job, job_folders
+from bclightning.jobs.settings import check_settings, digest, plain_settings
+from bclightning.tracking.credentials import scrub
+from bclightning.tracking.tracker import tracking_uri
+
+
+def _job_folder(*, _root_: DictConfig) -> str:
+    """Named by its settings, so that a rerun of a sweep, a wider one too, finds each job again."""
+    settings = plain_settings(_root_)
+    name = f"{_root_.hydra.runtime.choices.generator}_rho{settings['rho']}_seed{settings['seed']}_{digest(settings)}"
+    return re.sub(r"[^\w.-]", "_", name)
+
+
+OmegaConf.register_new_resolver("job_folder", _job_folder, replace=True)
+
+
+def launch_job(config: DictConfig) -> None:
+    """Run one job. In a sweep, a failure is noted in its folder and the sweep goes on."""
+    hydra = HydraConfig.get()
+    sweep_folder = Path(hydra.sweep.dir).absolute() if hydra.mode == RunMode.MULTIRUN else None
+    job = Job(plain_settings(config), hydra.runtime.choices["generator"], Path(hydra.runtime.output_dir), sweep_folder)
+    if os.environ.get("RANK", "0") != "0":
+        return _run(job)
+    with FileLock(job.folder / ".job.lock"):
+        try:
+            if sweep_folder is not None:  # the report names every job, also one that fails at once
+                job.claim()
+            _run(job)
+        except Exception as error:
+            message = explain(error)
+            with suppress(OSError):  # the disk may be full
+                job.note_failure(message or scrub(f"{type(error).__name__}: {error}"))
+            if sweep_folder is None:
+                raise
+            complain(f"Job {job.name} failed: {message or scrub(traceback.format_exc())}")
+
+
+def _run(job: Job) -> None:
+    check_settings(job.settings)
+    if job.settings["tracking"]["enabled"]:
+        tracking_uri(job.settings["tracking"]["uri"])
+    from bclightning.cli.processes import run_on_all_devices
+
+    run_on_all_devices(job)
+
+
+class SweepCallback(Callback):
+    """Gives a sweep its identity, and ends it with the report."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        with short_errors():
+            if "TORCHELASTIC_RUN_ID" in os.environ:
+                raise InputError("torchrun would start the sweep once for each rank. Use -m with trainer=ddp instead.")
+            folder = Path(config.hydra.sweep.dir)
+            self._before = _stamps(folder)
+            if not (folder / SWEEP_FILE).exists():
+                write_json(
+                    folder / SWEEP_FILE, {"name": f"sweep {'/'.join(folder.parts[-2:])}", "key": uuid.uuid4().hex}
+                )
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        with short_errors():
+            from bclightning.reports.page import report_folder
+
+            folder = Path(config.hydra.sweep.dir)
+            untouched = {job for job, _ in self._before & _stamps(folder)}
+            if not report_folder(folder, plain_settings(config)["tracking"], untouched):
+                sys.exit(1)
+
+
+def _stamps(folder: Path) -> set[tuple[Path, int]]:
+    return {(job, (job / STATE_FILE).stat().st_mtime_ns) for job in job_folders(folder)}

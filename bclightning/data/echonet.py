@@ -1,0 +1,69 @@
+"""EchoNet-Dynamic (Ouyang et al., 2020): the first frame of each video; a low ejection fraction is the minority."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bclightning.data.loaded import Context, Loaded, existing_path
+from bclightning.data.phantom import phantom_root
+from bclightning.data.pixels import read_all
+from bclightning.data.tables import ReadOptions, find_column, numeric_column, read_labels, read_table
+from bclightning.errors import InputError, listing
+
+PHANTOM_NOTICE = (
+    "This is a drawn phantom, not EchoNet: its results say nothing about hearts. For the real data, sign the "
+    "agreement at https://echonet.github.io/dynamic/ and set data.root or ECHONET_ROOT."
+)
+
+
+def load_echonet(
+    context: Context,
+    root: str | None,
+    ef_threshold: float = 40,
+    split: str | None = None,
+    size: int = 112,
+    skip_bad_videos: bool = False,
+    phantom_videos: int = 1000,
+) -> Loaded:
+    if root is None:
+        context.say(PHANTOM_NOTICE)
+        folder = phantom_root(context, phantom_videos)
+    else:
+        folder = existing_path(root, "data.root (or ECHONET_ROOT)", "the folder with FileList.csv and Videos/")
+    frame, names, files = read_file_list(folder, context.read)
+    if (repeated := pd.Series([file.name for file in files]).duplicated().to_numpy()).any():
+        raise InputError(f"FileList.csv lists {listing(np.array(names)[repeated])} more than once. Keep one row each.")
+    ef = numeric_column(frame, find_column(frame, "EF", "the header of FileList.csv"))
+    if ef.min() < 0 or not 1 < ef.max() <= 100:
+        raise InputError(f"EF in FileList.csv runs from {ef.min():g} to {ef.max():g}. Give percentages, 0 to 100.")
+    read = read_all(context, files, "videos", size, None if skip_bad_videos else "data.skip_bad_videos")
+    kept = read["kept"].numpy()
+    labels = read_labels(pd.Series(np.where(ef[kept] < ef_threshold, "low EF", "other"), name=f"EF < {ef_threshold}"))
+    is_phantom = (folder / "PHANTOM").exists()
+    return Loaded(
+        "echonet-phantom" if is_phantom else "echonet",
+        "videos",
+        read["pixels"],
+        labels.codes,
+        labels.names,
+        identifiers=[names[position] for position in kept],
+        split=None if split is None else frame[find_column(frame, split, "data.split")].to_numpy()[kept],
+        notice=PHANTOM_NOTICE if is_phantom else "",
+        restricted=not is_phantom,
+    )
+
+
+def read_file_list(root: Path, options: ReadOptions) -> tuple[pd.DataFrame, list[str], list[Path]]:
+    """FileList.csv, its video names as they are written, and their files."""
+    inside = {entry.name.lower(): entry for entry in root.iterdir()} if root.is_dir() else {}
+    if "filelist.csv" not in inside or "videos" not in inside:
+        raise InputError(f"{root} does not hold FileList.csv and Videos/. Name the folder that does.")
+    frame = read_table(inside["filelist.csv"], options, text_columns=["FileName"])
+    column = frame[find_column(frame, "FileName", "the header of FileList.csv")]
+    if blank := int(column.isna().sum()):
+        raise InputError(f"{blank:,} rows of FileList.csv have no FileName. Fill them in or remove them.")
+    names = column.astype(str).tolist()
+    videos = {file.name.lower(): file for file in inside["videos"].iterdir()}
+    wanted = [name if name.lower().endswith(".avi") else f"{name}.avi" for name in names]
+    return frame, names, [videos.get(name.lower()) or inside["videos"] / Path(name).name for name in wanted]

@@ -1,0 +1,62 @@
+"""What every loader is given, and what it returns."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from bclightning.data.tables import ReadOptions
+from bclightning.errors import InputError
+from bclightning.generators.base import Remember, forget
+
+Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
+
+
+@contextmanager
+def no_progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    yield lambda done: None
+
+
+@dataclass(frozen=True)
+class Context:
+    cache_dir: Path
+    read: ReadOptions = field(default_factory=ReadOptions)
+    remember: Remember = forget
+    progress: Progress = no_progress
+    say: Callable[[str], None] = lambda text: None
+
+
+@dataclass(frozen=True)
+class Loaded:
+    name: str
+    kind: str
+    """"table", "images" or "videos"."""
+    rows: pd.DataFrame | Tensor
+    """A table's feature columns, or (rows, channels, height, width) pixels from 0 to 255."""
+    labels: np.ndarray
+    """Positions in `classes`, which start with the largest."""
+    classes: Sequence[Any]
+    target: str = "label"
+    identifiers: Sequence[str] | None = None
+    split: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    column_kinds: dict[str, Sequence[str]] = field(default_factory=dict)
+    """The user's overrides for `TableEncoder.fit`."""
+    notice: str = ""
+    """What a reader of the results must know about the data."""
+    restricted: bool = False
+    """Whether no row or feature may leave this machine, not even in a plot."""
+
+
+def existing_path(value: Any, option: str, what: str) -> Path:
+    if value is None:
+        raise InputError(f"{option} is not set. Set it to {what}.")
+    path = Path(str(value)).expanduser()
+    if not (str(value) and path.exists()):
+        raise InputError(f"{option} is {str(value)!r}, which does not exist. Set it to {what}.")
+    return path

@@ -1,0 +1,168 @@
+"""Turn a table's feature columns into a matrix, and synthetic rows back into a table."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bclightning.data.tables.cells import fold
+from bclightning.data.tables.columns import find_column
+from bclightning.data.tables.features import CategoryFeature, NumberFeature
+from bclightning.data.tables.kinds import Kind, detect_kind
+from bclightning.data.tables.limits import MAX_CELLS, check_shape
+from bclightning.data.tables.schema import DECIMAL_COMMA
+from bclightning.errors import InputError, listing
+
+Feature = NumberFeature | CategoryFeature
+
+_LEFT_OUT = {
+    "identifier": "left out: an identifier (data.categorical or data.numeric would keep it)",
+    "date": "left out: a date or time",
+    "text": "left out: free text (data.categorical would keep it)",
+    "empty": "left out: empty in every training row",
+    "dropped": "left out by data.drop",
+}
+
+
+@dataclass(frozen=True)
+class TableEncoder:
+    """Standardised numbers and one-hot categories, learnt from training rows alone. Make one with `fit`."""
+
+    kinds: dict[str, Kind]  # every input column, in order
+    features: dict[str, Feature]  # the columns that are used
+    decimal_comma: bool = False  # whether the training file had them, so that later files may too
+
+    @classmethod
+    def fit(
+        cls,
+        frame: pd.DataFrame,
+        train_rows: np.ndarray,
+        *,
+        categorical: Iterable[str | int] = (),
+        numeric: Iterable[str | int] = (),
+        drop: Iterable[str | int] = (),
+    ) -> "TableEncoder":
+        """Learn each column of `frame` from the rows at the positions `train_rows`.
+
+        `categorical`, `numeric` and `drop` name the columns whose kind is not to be detected.
+        """
+        positions = np.sort(np.asarray(train_rows))
+        if not len(positions):
+            raise InputError("There are no training rows to learn the columns from. Check the split.")
+        check_shape(*frame.shape)
+        chosen = _chosen_kinds(frame, categorical, numeric, drop)
+        kinds: dict[str, Kind] = {}
+        features: dict[str, Feature] = {}
+        for name, series in _select(frame.iloc[positions], list(map(str, frame.columns))).items():
+            kinds[name] = chosen.get(name) or detect_kind(series, positions)
+            if kinds[name] == "number":
+                features[name] = NumberFeature.fit(series, lenient=name in chosen)
+            elif kinds[name] == "category":
+                features[name] = CategoryFeature.fit(series)
+        if not features:
+            found = listing(f"{name}: {kind}" for name, kind in kinds.items()) or "there are none"
+            raise InputError(
+                f"No column can serve as a feature ({found}). Add columns of numbers or categories, "
+                "or keep one of these with data.numeric or data.categorical."
+            )
+        return cls(kinds, features, frame.attrs.get(DECIMAL_COMMA, False))
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """Each input column that is used, and whether it is a "number" or a "category"."""
+        return {name: self.kinds[name] for name in self.features}
+
+    @property
+    def identifiers(self) -> list[str]:
+        return [name for name, kind in self.kinds.items() if kind == "identifier"]
+
+    @property
+    def feature_names(self) -> list[str]:
+        """A name for each matrix column."""
+        return [name for feature in self.features.values() for name in feature.names]
+
+    @property
+    def one_hot_groups(self) -> list[list[int]]:
+        """The sets of matrix columns in which a training row has exactly one 1."""
+        return [[span.start + i for i in feature.one_hot] for feature, span in self._spans() if feature.one_hot]
+
+    def describe(self) -> list[tuple[str, str]]:
+        """Every input column, and how it was read."""
+        return [(name, _LEFT_OUT.get(kind) or self.features[name].describe()) for name, kind in self.kinds.items()]
+
+    def transform(self, frame: pd.DataFrame) -> np.ndarray:
+        """Encode `frame` as float32. Columns are matched by name, and other columns are ignored."""
+        columns, width = _select(frame, list(self.features)), len(self.feature_names)
+        if len(frame) * width > MAX_CELLS:
+            raise InputError(
+                f"{len(frame):,} rows would be encoded in {width:,} columns, and the limit is {MAX_CELLS:,} cells. "
+                "Keep fewer rows, or leave out categories with many levels by data.drop."
+            )
+        matrix = np.zeros((len(frame), width), np.float32)
+        for feature, span in self._spans():
+            feature.encode(columns[feature.name], matrix[:, span])
+        return matrix
+
+    def decode(self, matrix: np.ndarray, like: pd.DataFrame, seed: int) -> pd.DataFrame:
+        """Give encoded rows the user's columns and units. A pooled level takes a rare value of the real rows `like`."""
+        matrix, rng = np.asarray(matrix), np.random.default_rng(seed)
+        if matrix.ndim != 2 or matrix.shape[1] != len(self.feature_names):
+            raise InputError(
+                f"Encoded rows have {len(self.feature_names)} columns, but these have shape {matrix.shape}."
+            )
+        real = _select(like, list(self.features))
+        return pd.DataFrame({f.name: f.decode(matrix[:, span], real[f.name], rng) for f, span in self._spans()})
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain JSON: a record for each input column, with its name, its kind and what was learnt about it."""
+        learnt = {name: asdict(feature) for name, feature in self.features.items()}
+        columns = [{"name": name, "kind": kind} | learnt.get(name, {}) for name, kind in self.kinds.items()]
+        return {"columns": columns, "decimal_comma": self.decimal_comma}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "TableEncoder":
+        kinds: dict[str, Kind] = {}
+        features: dict[str, Feature] = {}
+        try:
+            for record in map(dict, stored["columns"]):
+                name, kind = record["name"], record.pop("kind")
+                kinds[name] = kind
+                if kind not in _LEFT_OUT:
+                    features[name] = {"number": NumberFeature, "category": CategoryFeature}[kind](**record)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"The stored column encoding is damaged ({error!r}). Save the model again.") from error
+        return cls(kinds, features, stored.get("decimal_comma", False))
+
+    def _spans(self) -> Iterator[tuple[Feature, slice]]:
+        start = 0
+        for feature in self.features.values():
+            stop = start + len(feature.names)
+            yield feature, slice(start, stop)
+            start = stop
+
+
+def _chosen_kinds(frame: pd.DataFrame, *lists: Iterable[str | int]) -> dict[str, Kind]:
+    options: dict[str, Kind] = {"data.categorical": "category", "data.numeric": "number", "data.drop": "dropped"}
+    chosen: dict[str, str] = {}
+    for option, names in zip(options, lists, strict=True):
+        for name in [names] if isinstance(names, str | int) else names:
+            column = str(find_column(frame, name, option))
+            if chosen.setdefault(column, option) != option:
+                raise InputError(f"Column {column!r} is in both {chosen[column]} and {option}. Remove it from one.")
+    return {column: options[option] for column, option in chosen.items()}
+
+
+def _select(frame: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
+    found: dict[str, list[Any]] = {}
+    for column in frame.columns:
+        found.setdefault(fold(column), []).append(column)
+    if missing := [name for name in names if fold(name) not in found]:
+        raise InputError(
+            f"The table lacks {len(missing):,} of the {len(names):,} columns that the model was trained on: "
+            f"{listing(missing)}. It has {listing(frame.columns, 40)}. Add or rename columns."
+        )
+    if repeated := [name for name in names if len(found[fold(name)]) > 1]:
+        raise InputError(f"Columns have duplicate names, letter case aside: {listing(repeated)}. Rename them.")
+    return {name: frame[found[fold(name)][0]] for name in names}

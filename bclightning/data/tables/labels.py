@@ -1,0 +1,49 @@
+"""Turn a column of class labels into codes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bclightning.data.tables.limits import MAX_CLASSES
+from bclightning.data.tables.values import Level, as_levels, level_keys, name_cells
+from bclightning.errors import InputError, listing
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Row `i` belongs to the class `names[codes[i]]`. Code 0 is the largest class, and the last code the rarest."""
+
+    codes: np.ndarray
+    names: list[Level]
+
+
+def read_labels(series: pd.Series) -> Labels:
+    """Code the classes by falling count, ties in sorted order. Letter case and spacing do not set labels apart."""
+    target = "The target" if series.name is None else f"The target column {series.name!r}"
+    codes, values, names = as_levels(series)
+    infinite = [code for code, key in enumerate(level_keys(values)) if key in ("inf", "-inf")]
+    if (missing := np.isin(codes, [-1, *infinite])).any():
+        raise InputError(
+            f"{target} has no label in {missing.sum():,} of {len(codes):,} rows: {name_cells(series, missing)}. "
+            "Fill them in or remove those rows."
+        )
+    if len(names) < 2:
+        found = f"only one class, {listing(names)}, in its {len(codes):,} rows" if names else "no rows"
+        raise InputError(f"{target} has {found}. Add rows of a second class, or choose another target column.")
+
+    mostly_distinct = len(names) > max(2, len(codes) / 2)
+    too_many = len(names) > MAX_CLASSES or (len(names) > 10 and mostly_distinct)
+    fractional = any(isinstance(value, float) for value in values)
+    numeric = not any(isinstance(value, str) for value in values)
+    if numeric and (too_many or (fractional and (len(names) > 10 or mostly_distinct))):
+        raise InputError(
+            f"{target} looks continuous: it has {len(names):,} different numbers in {len(codes):,} rows, such as "
+            f"{listing(names[:3])}. Cut it into classes at a threshold, or choose another target column."
+        )
+    if too_many:
+        raise InputError(
+            f"{target} has too many classes: {len(names):,} in {len(codes):,} rows, such as {listing(names[:3])}. "
+            f"The limit is {MAX_CLASSES}, with several rows each. Merge classes, or choose another target column."
+        )
+    return Labels(codes, names)

@@ -1,0 +1,60 @@
+"""Tables: the user's own, and the one that scikit-learn bundles."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from sklearn import datasets
+
+from bclightning.data.loaded import Context, Loaded, existing_path
+from bclightning.data.tables import find_column, read_labels, read_table
+from bclightning.errors import InputError
+
+
+def load_table(
+    context: Context,
+    path: str | None,
+    target: str | None,
+    group: str | None = None,
+    split: str | None = None,
+    categorical: Sequence[str] = (),
+    numeric: Sequence[str] = (),
+    drop: Sequence[str] = (),
+) -> Loaded:
+    file = existing_path(path, "data.path", "a CSV, TSV, Parquet, xlsx or npz file")
+    frame = read_table(file, context.read)
+    target, split_names, groups = take_roles(frame, target, split, group)
+    labels = read_labels(frame.pop(target))
+    kinds = {"categorical": categorical, "numeric": numeric, "drop": drop}
+    return Loaded(file.stem, "table", frame, labels.codes, labels.names, target, None, split_names, groups, kinds)
+
+
+def take_roles(
+    frame: pd.DataFrame, target: str | None, split: str | None, group: str | None
+) -> tuple[str, np.ndarray | None, np.ndarray | None]:
+    """Find the target column, and take the split and group columns out of `frame`."""
+    if target is None:
+        raise InputError("data.target is not set. Set it to the column to predict.")
+    given = {"target": target, "split": split, "group": group}
+    found = {role: find_column(frame, name, f"data.{role}") for role, name in given.items() if name is not None}
+    if len(set(found.values())) < len(found):
+        raise InputError(f"One column has two roles in {found}. Name a different column for each.")
+    split_names, groups = (frame.pop(found[role]) if role in found else None for role in ("split", "group"))
+    if groups is not None and not pd.api.types.is_numeric_dtype(groups):
+        groups = groups.map(lambda value: str(value).casefold(), na_action="ignore")
+    return (
+        found["target"],
+        None if split_names is None else split_names.to_numpy(),
+        None if groups is None else groups.to_numpy(),
+    )
+
+
+def load_digits(context: Context, minority: int | None) -> Loaded:
+    """1,797 handwritten digits (Alpaydin and Kaynak, UCI): `minority` against the rest, or all ten."""
+    frame, digits = datasets.load_digits(return_X_y=True, as_frame=True)
+    if minority not in (None, *range(10)):
+        raise InputError(f"data.minority is {minority!r}. Set it to a digit, 0 to 9.")
+    labels = read_labels(
+        digits if minority is None else digits.map(lambda d: f"digit {d}" if d == minority else "other")
+    )
+    return Loaded("digits", "table", frame, labels.codes, labels.names)

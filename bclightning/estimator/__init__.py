@@ -1,0 +1,1 @@
+"""Full-batch solvers, the blend `auto`, and the scikit-learn estimator on top of them."""

@@ -1,1 +1,0 @@
-"""Running jobs: configuration, caching, tracking and reports."""

@@ -1,0 +1,1 @@
+"""Data and settings in, a comparison of methods out; its cache and its folder."""

@@ -1,0 +1,1 @@
+"""The Lightning plugin: the objective in a mini-batch loop."""

@@ -1,0 +1,1 @@
+"""Statistics over jobs, plots and the HTML report."""

@@ -1,0 +1,1 @@
+"""Metrics, priors, and the rules that choose a model."""

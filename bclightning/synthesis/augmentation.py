@@ -1,0 +1,155 @@
+"""The groups of Algorithm 1 for one training set: who is filled up, by how much, and from which rows."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from bclightning.errors import DataWarning, InputError
+from bclightning.generators import make_generator
+from bclightning.generators.base import Remember, forget
+from bclightning.losses import Guards, Objective
+from bclightning.rows import Rows
+from bclightning.seeding import derive_seed, make_rng
+from bclightning.synthesis.sources import Source
+
+ROTATION_ROWS = 5000
+"""Once the generation sets hold this many rows, one more adds cost and no precision."""
+
+
+@dataclass(frozen=True)
+class Synthesis:
+    """How synthetic rows are made. `ImbalancedDataModule` describes each field."""
+
+    generator: Any = "smote"
+    rho: float = 1.0
+    generation_size: int | None = None
+    synthetic_minority: int | None = None
+    synthetic_majority: int | None = None
+    one_hot_groups: Sequence[Sequence[int]] = ()
+    remember: Remember = forget
+
+    def __post_init__(self) -> None:
+        if isinstance(self.rho, str | bool | None) or not 0 <= self.rho <= 1:
+            raise InputError(f"rho is {self.rho!r}. Set it between 0 (the class centroid) and 1 (no shrinkage).")
+        for name, least in (("generation_size", 1), ("synthetic_minority", 0), ("synthetic_majority", 1)):
+            value = getattr(self, name)
+            if value is not None and not (hasattr(value, "__index__") and value >= least):
+                raise InputError(f"{name} is {value!r}. Set it to a number of rows, {least} or more, or leave it out.")
+
+
+class Block(NamedTuple):
+    """One generation set's synthetic majority rows, and the real rows that Δ̂₀ compares them with."""
+
+    source: Source
+    correction_rows: Tensor
+
+
+class Augmentation:
+    """Splits the largest class and fits generators, each when it is first needed.
+
+    Args:
+        rows: Training rows only.
+        labels: Their positions in `classes`.
+    """
+
+    def __init__(self, rows: Rows, labels: Tensor, classes: Sequence[Any], synthesis: Synthesis, seed: int) -> None:
+        self.rows, self.labels, self.classes, self.synthesis, self.seed = rows, labels, classes, synthesis, seed
+        self.members = [(labels == c).nonzero()[:, 0].to(rows.index_device) for c in range(len(classes))]
+        self.counts = [len(members) for members in self.members]
+        self.majority = self.counts.index(max(self.counts))
+        self.prototype = None if synthesis.generator is None else make_generator(synthesis.generator)
+        wanted = {
+            c: max(self.counts) - count if synthesis.synthetic_minority is None else synthesis.synthetic_minority
+            for c, count in enumerate(self.counts)
+            if c != self.majority and self.prototype is not None
+        }
+        self.synthetic_counts = {c: int(count) for c, count in wanted.items() if count}
+        """ñ₁ of each class that is filled up."""
+        self._sources: dict[tuple[int, ...], Source] = {}
+        self._centroids: dict[int, Tensor] = {}
+
+    def objective(self, method: str, strength: float, guards: Guards) -> Objective:
+        if method in ("raw", "weighted"):
+            return Objective(tuple(self.class_weights(method)))
+        if not self.synthetic_counts:
+            cause = f"The classes are balanced, with {max(self.counts):,} training rows each"
+            cause = cause if len(set(self.counts)) == 1 else "No synthetic rows were asked for"
+            warnings.warn(f"{cause}: there is nothing to generate, so {method} equals raw.", DataWarning, stacklevel=2)
+        guarded = (guards.loss_cap, guards.non_negative, guards.align) if method == "bc" else ()
+        return Objective(tuple(self.counts), tuple(self.synthetic_counts.values()), strength, *guarded)
+
+    def class_weights(self, method: str) -> list[float]:
+        """The class ratio that a model trained by `method` gives probabilities for."""
+        if method == "weighted":
+            return [1.0] * len(self.counts)
+        added = {} if method == "raw" else self.synthetic_counts
+        return [float(count + added.get(c, 0)) for c, count in enumerate(self.counts)]
+
+    def generation_size(self, label: int) -> int:
+        """n₀g: by default, as many majority rows as class `label` has."""
+        return self.synthesis.generation_size or self.counts[label]
+
+    def synthetic_majority(self, label: int) -> int:
+        """ñ₀: by default, n₀ − n₁."""
+        return self.synthesis.synthetic_majority or max(max(self.counts) - self.counts[label], 1)
+
+    def real_sample(self, most_rows: int) -> tuple[Tensor, Tensor]:
+        """Up to `most_rows` evenly spaced rows of each class, and their labels."""
+        positions = torch.cat([members[:: math.ceil(len(members) / most_rows)] for members in self.members])
+        return self.rows.take(positions), self.labels[positions.cpu()]
+
+    def minority_source(self, label: int) -> Source:
+        if (label,) not in self._sources:
+            self._sources[label,] = self.fit_source(label, self.members[label], f"class {label}")
+        return self._sources[label,]
+
+    def blocks(self, label: int, max_blocks: int | None) -> list[Block]:
+        """The generation sets behind class `label`'s Δ̂₀.
+
+        With `max_blocks=None`, the paper's: one set, compared with all other majority rows. Otherwise several
+        disjoint sets, each compared with its own rows, which cancels the luck of the draw.
+        """
+        size, majority = self.generation_size(label), self.members[self.majority]
+        if size >= len(majority):
+            raise InputError(
+                f"Class {str(self.classes[self.majority])!r} has {len(majority):,} training rows, so a generation set "
+                f"of {size:,} leaves no correction set. Set generation_size below {len(majority):,}."
+            )
+        order = torch.randperm(len(majority), generator=make_rng("cpu", derive_seed(self.seed, "generation", label)))
+        shuffled = majority[order.to(majority.device)]
+        costly = self.prototype is not None and self.prototype.costly
+        count = min(len(majority) // size, math.ceil(ROTATION_ROWS / size), 1 if costly else max_blocks or 1)
+        blocks = []
+        for number, generation_rows in enumerate(shuffled[: count * size].split(size)):
+            if (label, number) not in self._sources:
+                self._sources[label, number] = self.fit_source(self.majority, generation_rows, f"set {label} {number}")
+            blocks.append(Block(self._sources[label, number], generation_rows if max_blocks else shuffled[size:]))
+        return blocks
+
+    def fit_source(self, label: int, positions: Tensor, purpose: str) -> Source:
+        """Fit a copy of the generator on the rows at `positions`, which belong to class `label`."""
+        generator, synthesis = make_generator(self.prototype), self.synthesis
+        subject = "The generation set" if label == self.majority else f"Class {str(self.classes[label])!r}"
+        generator.check_size(len(positions), subject)
+        others = self.rows.take((self.labels != label).nonzero()[:, 0]) if generator.needs_others else None
+        seed = derive_seed(self.seed, purpose)
+        generator.fit(self.rows.take(positions), others=others, seed=seed, remember=synthesis.remember)
+        centroid = self._centroid(label) if synthesis.rho != 1 or synthesis.one_hot_groups else None
+        return Source(generator, centroid, synthesis.rho, synthesis.one_hot_groups, seed)
+
+    def fitted_tensors(self) -> list[Tensor]:
+        """The state of every generator fitted so far, in the same order in every process."""
+        return [
+            tensor for _, source in sorted(self._sources.items()) for tensor in source.generator.state_dict().values()
+        ]
+
+    def _centroid(self, label: int) -> Tensor:
+        if label not in self._centroids:
+            sums = [chunk.sum(0, dtype=torch.float64) for chunk in self.rows.select(self.members[label]).chunks()]
+            self._centroids[label] = (torch.stack(sums).sum(0) / self.counts[label]).to(self.rows.dtype)
+        return self._centroids[label]

@@ -1,0 +1,162 @@
+"""How biased the synthetic rows are, whether that bias transfers, and whether anything helped."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bclightning.errors import InputError
+from bclightning.losses import sample_losses, soft_cap
+from bclightning.scoring.selection import Estimate, balanced_mean
+from bclightning.seeding import derive_seed, make_rng
+from bclightning.synthesis.augmentation import Augmentation
+
+Predictor = Callable[[Tensor], Tensor]
+"""Rows in, (rows, classes) logits out."""
+
+UNKNOWN = Estimate(math.nan, math.nan)
+VERDICT_STD_ERRORS = 2.0
+VERDICT_LEAST_GAIN = 0.002
+"""Near-identical models differ by amounts that are significant and of no use."""
+
+
+class Comparison(NamedTuple):
+    """Real and synthetic rows of class `label`, for one filled-up class of `weight` synthetic rows."""
+
+    real: Tensor
+    synthetic: Tensor
+    label: int
+    weight: int
+
+    def losses(self, predict: Predictor) -> list[Tensor]:
+        """Per-row losses of the real rows and of the synthetic ones."""
+        logits = [predict(self.real), predict(self.synthetic)]
+        return [sample_losses(z, torch.full((len(z),), self.label, device=z.device)).double() for z in logits]
+
+
+def majority_comparisons(data: Augmentation, max_blocks: int | None, most_rows: int) -> list[Comparison]:
+    """The rows behind Δ̂₀, at most about `most_rows` on each side. None if the generator cannot be fitted."""
+    rng, comparisons = make_rng(data.rows.device, derive_seed(data.seed, "delta0")), []
+    for label, weight in data.synthetic_counts.items():
+        try:
+            blocks = data.blocks(label, max_blocks)
+        except InputError:
+            return []
+        count = math.ceil(most_rows / len(blocks))
+        real = data.rows.take(torch.cat([block.correction_rows[:count] for block in blocks]))
+        synthetic = torch.cat([block.source.draw(count, rng, epoch=0) for block in blocks])
+        comparisons.append(Comparison(real, synthetic, data.majority, weight))
+    return comparisons
+
+
+def minority_comparisons(data: Augmentation, most_rows: int) -> list[Comparison]:
+    """The rows behind a cross-fitted Δ̂₁: each fold of the minority against a generator fitted on the other folds."""
+    rng, comparisons = make_rng(data.rows.device, derive_seed(data.seed, "delta1")), []
+    for label, weight in data.synthetic_counts.items():
+        members = data.members[label]
+        order = torch.randperm(len(members), generator=make_rng("cpu", derive_seed(data.seed, "folds", label)))
+        order = order.to(members.device)
+        usual = 5 if len(members) > 10 else 10  # a tiny class can spare only one row at a time
+        folds = min(2 if data.minority_source(label).generator.costly else usual, len(members))
+        try:
+            sources = [data.fit_source(label, members[order % folds != f], f"fold {label} {f}") for f in range(folds)]
+        except InputError:
+            return []
+        synthetic = torch.cat([source.draw(math.ceil(most_rows / folds), rng, epoch=0) for source in sources])
+        comparisons.append(Comparison(data.rows.take(members[order[:most_rows]]), synthetic, label, weight))
+    return comparisons
+
+
+def discrepancy(predict: Predictor, comparisons: Sequence[Comparison], cap: float | None = None) -> Estimate:
+    """Mean real loss minus mean synthetic loss, with the two-sample standard error for a fixed model and generator."""
+    if not comparisons:
+        return UNKNOWN
+    value = variance = 0.0
+    for comparison in comparisons:
+        share = comparison.weight / sum(other.weight for other in comparisons)
+        real, synthetic = (soft_cap(losses, cap) for losses in comparison.losses(predict))
+        value += share * float(real.mean() - synthetic.mean())
+        variance += share**2 * sum(float(x.var()) / len(x) if len(x) > 1 else math.inf for x in (real, synthetic))
+    return Estimate(value, math.sqrt(variance))
+
+
+def transfer_bound(sizes: Sequence[int], cap: float, alpha: float = 0.05) -> float:
+    """Proposition 1: with probability 1 − α, |Δ̂₁ − Δ̂₀| ≤ ε_BT + this, for losses up to `cap` and the four sizes."""
+    return cap * math.sqrt(math.log(8 / alpha) / 2) * sum(size**-0.5 for size in sizes)
+
+
+def diagnose(
+    predict: Predictor, majority: Sequence[Comparison], minority: Sequence[Comparison], cap: float
+) -> dict[str, float]:
+    """Δ̂₀, Δ̂₁ and their gap. A capped gap beyond the bound shows that the bias does not transfer (ε_BT > 0)."""
+    delta0, delta1 = discrepancy(predict, majority), discrepancy(predict, minority)
+    pairs = zip(majority, minority, strict=False)
+    sizes = [[len(rows) for side in pair for rows in (side.real, side.synthetic)] for pair in pairs]
+    return {
+        "delta0": delta0.value,
+        "delta0_se": delta0.std_error,
+        "delta1": delta1.value,
+        "delta1_se": delta1.std_error,
+        "gap": delta1.value - delta0.value,
+        "gap_se": math.hypot(delta0.std_error, delta1.std_error),
+        "capped_gap": discrepancy(predict, minority, cap).value - discrepancy(predict, majority, cap).value,
+        "gap_bound": max((transfer_bound(four, cap) for four in sizes), default=math.nan),
+        "gap_bound_cap": cap,
+    }
+
+
+class Finding(NamedTuple):
+    """One question, answered by the paired gain in validation balanced BCE."""
+
+    question: str
+    method: str
+    baseline: str
+    gain: float
+    std_error: float
+    answer: str
+    """"helps", "hurts" or "unclear"."""
+
+
+def findings(losses: Mapping[str, Tensor], labels: Tensor) -> list[Finding]:
+    """Answer each question that the methods in `losses` (per-row validation losses) allow."""
+    augmented = [method for method in ("syn", "bc", "bc_paper", "auto") if method in losses]
+    best = min(augmented, key=lambda method: balanced_mean(losses[method], labels).value, default="")
+    questions = [
+        ("synthetic", "syn", "raw"),
+        ("correction", "bc" if "bc" in losses else "bc_paper", "syn"),
+        ("weights", best, "weighted"),
+    ]
+    found = []
+    for question, method, baseline in questions:
+        if method in losses and baseline in losses:
+            gain = balanced_mean(losses[baseline] - losses[method], labels)
+            clear = abs(gain.value) > max(VERDICT_STD_ERRORS * gain.std_error, VERDICT_LEAST_GAIN)
+            answer = ("helps" if gain.value > 0 else "hurts") if clear else "unclear"
+            found.append(Finding(question, method, baseline, *gain, answer))
+    return found
+
+
+_SENTENCES = {
+    "synthetic": {
+        "helps": "Synthetic rows help against doing nothing.",
+        "hurts": "Synthetic rows do harm.",
+        "unclear": "Synthetic rows make no clear difference.",
+    },
+    "correction": {
+        "helps": "The correction helps.",
+        "hurts": "The correction does harm.",
+        "unclear": "The correction does not clearly help here.",
+    },
+    "weights": {
+        "helps": "{method} beats class weights: use it.",
+        "hurts": "Class weights do better: use them.",
+        "unclear": "Nothing clearly beats class weights, the simpler choice.",
+    },
+}
+
+
+def verdict(found: Sequence[Finding]) -> str:
+    sentences = [_SENTENCES[finding.question][finding.answer].format(method=finding.method) for finding in found]
+    return " ".join(sentences) or "None. To get one, compare syn with raw, bc with syn, or either with weighted."

@@ -1,0 +1,1 @@
+"""MLflow: runs, their upload, and served models."""

@@ -1,0 +1,107 @@
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import ROOT, TABLE, TINY_ECHONET, command, mlflow_runs, python
+
+from bclightning.reports.sweeps import read_sweep, trends
+
+QUICK = [*TABLE, "methods=[syn,bc_paper]", "hydra.sweep.dir=sweep"]
+
+
+def all_results(folder):
+    return pd.concat(map(pd.read_csv, folder.glob("*/results.csv")))
+
+
+@pytest.mark.slow
+def test_a_sweep_is_summarised_tracked_and_not_repeated(patients, workdir):
+    assert command("train", *QUICK, "rho=1,0.2", "seed=0,1", "-m") == 0
+    written = {file: file.stat().st_mtime_ns for file in workdir.glob("sweep/*/results.csv")}
+    assert command("train", "-m", *QUICK, "rho=1,0.2", "seed=range(3)") == 0
+    assert written == {file: file.stat().st_mtime_ns for file in written}
+
+    jobs = all_results(workdir / "sweep")
+    scores = jobs.pivot(index="seed", columns=["rho", "method"], values="test_balanced_bce")
+    row = pd.read_csv("sweep/summary.csv").set_index(["rho", "method"]).loc[0.2, "bc_paper"]
+    syn, corrected = scores[0.2, "syn"], scores[0.2, "bc_paper"]
+    expected = [3, corrected.mean(), corrected.std(), (syn - corrected).mean()]
+    expected += [*stats.ttest_rel(syn, corrected).confidence_interval(), (syn > corrected).sum()]
+    assert list(row[["n", "mean", "sd", "improvement", "ci_low", "ci_high", "wins"]]) == pytest.approx(expected)
+
+    gains = scores.xs("syn", axis=1, level=1) - scores.xs("bc_paper", axis=1, level=1)
+    sizes = jobs[jobs["method"] == "bc_paper"].pivot(index="seed", columns="rho", values="delta0").abs()
+    trend = trends(read_sweep(workdir / "sweep").results).iloc[0]
+    assert trend["slope"] == pytest.approx((gains[0.2] - gains[1.0]).mean() / 0.8)
+    assert trend["spearman"] == pytest.approx(
+        stats.spearmanr(np.ravel(sizes), np.ravel(gains[sizes.columns])).statistic
+    )
+
+    client, runs = mlflow_runs()
+    (parent,) = (run for run in runs if "mlflow.parentRunId" not in run.data.tags)
+    assert len(runs) == 1 + 12
+    assert {run.info.status for run in runs} == {"FINISHED"}
+    assert {run.data.tags.get("mlflow.parentRunId", parent.info.run_id) for run in runs} == {parent.info.run_id}
+    assert {file.path for file in client.list_artifacts(parent.info.run_id)} == {"report.html", "summary.csv"}
+
+
+def test_a_failing_job_is_named_and_other_settings_are_not_pooled(patients, workdir, capsys):
+    assert command("train", "-m", *QUICK, "generator.k=2,99,4", "tracking=none") == 1
+    assert "SMOTE with k=99 needs 100" in (workdir / "sweep/report.html").read_text()
+    summary = pd.read_csv("sweep/summary.csv")
+    assert list(summary["settings"]) == ["generator.k=2"] * 2 + ["generator.k=4"] * 2
+    assert set(summary["n"]) == {1}
+    assert summary["ci_low"].isna().all()
+
+    (workdir / "sweep/summary.csv").unlink()
+    assert command("report", "sweep") == 0
+    pd.testing.assert_frame_equal(pd.read_csv("sweep/summary.csv"), summary)
+    assert command("report", "nowhere") == 1
+    assert "holds no job" in capsys.readouterr().err
+
+
+def test_a_sweeps_exit_code_is_that_of_its_own_jobs(patients, workdir, capsys):
+    sweep = ["-m", *QUICK, "methods=[syn]", "tracking=none"]
+    assert [command("train", *sweep, *more) for more in (["data.target=why"], ["data.target=why"], [])] == [1, 1, 0]
+    assert "Not finished by an earlier command" in capsys.readouterr().err
+    (workdir / "patients.csv").rename("away.csv")
+    assert command("train", *sweep) == 1
+    (workdir / "away.csv").rename("patients.csv")
+    assert command("train", *sweep) == 0
+
+
+def test_a_stored_job_of_format_1_is_reported_and_uploaded(workdir):
+    shutil.copytree(ROOT / "tests/fixtures/job-v1", "job")
+    assert command("report", "job") == command("upload", "job") == 0
+    stored = pd.read_csv("job/results.csv")["test_balanced_bce"]
+    assert list(pd.read_csv("job/summary.csv")["mean"]) == pytest.approx(list(stored))
+    assert sorted(run.data.metrics["test/balanced_bce"] for run in mlflow_runs()[1]) == pytest.approx(sorted(stored))
+
+
+@pytest.mark.slow
+def test_a_costly_generator_is_fitted_once_for_all_rho(patients, workdir):
+    arguments = ["-m", *QUICK, "generator=flow_matching", "generator.steps=20", "tracking=none"]
+    assert command("train", *arguments, "rho=1") == 0
+    written = [{file: file.stat().st_mtime_ns for file in workdir.glob("cache/generators/*.safetensors")}]
+    assert command("train", *arguments, "rho=0.5") == 0
+    written += [{file: file.stat().st_mtime_ns for file in workdir.glob("cache/generators/*.safetensors")}]
+    assert written[0] == written[1] != {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "launcher",
+    [
+        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
+        ["+launcher=slurm", "hydra/launcher=submitit_local", "hydra.launcher.gpus_per_node=0"],
+    ],
+    ids=["joblib", "slurm preset, locally"],
+)
+def test_parallel_jobs_share_one_database_and_one_encoder(workdir, launcher):
+    arguments = [*TINY_ECHONET, "data.phantom_videos=100", "methods=[syn]", "rho=1,0.5", "hydra.sweep.dir=sweep"]
+    finished = python("-m", "bclightning.train", "-m", *arguments, *launcher)
+    assert finished.returncode == 0, finished.stderr
+    printed = finished.stdout + "".join(log.read_text() for log in workdir.glob("sweep/.submitit/*/*.out"))
+    assert printed.count("Training the encoder") == 1
+    assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 3
