@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any
 
 import torch
@@ -16,7 +15,8 @@ from bclightning.generators import SMOTE, Bootstrap, make_generator
 from bclightning.losses import Guards
 from bclightning.models.heads import RadialFeatures
 from bclightning.rows import Rows
-from bclightning.scoring.selection import DEFAULT_MARGIN, beats, choose
+from bclightning.scoring.selection import DEFAULT_MARGIN, choose
+from bclightning.scoring.strength import Judged, choose_strength
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
 
 L2_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 0.3, 0.1, 0.01)
@@ -89,28 +89,25 @@ def tune(problem: Problem, method: str, l2: float | None) -> LinearModel:
     if problem.validation is not None:
         trials = [(final, problem.validation)]
     elif len(penalties) > 1 or len(strengths) > 1:
-        trials = [(problem.fits(method, kept), held_out) for kept, held_out in problem.folds()]
+        trials = [(problem.fits(method, kept), rows) for kept, rows in problem.folds()]
     else:
         trials = []
+
+    def held_out(setting: tuple[float, float]) -> Judged:
+        losses = [row_losses(fits.fit(*setting).coefficients, rows) for fits, rows in trials]
+        return Judged(torch.cat(losses), torch.cat([rows.labels for _, rows in trials]))
+
+    def trained_on(setting: tuple[float, float]) -> Judged:
+        return Judged(row_losses(final.fit(*setting).coefficients, problem.train), problem.train.labels)
 
     def best(settings: list[tuple[float, float]], margin: float) -> tuple[float, float]:
         if len(settings) == 1 or not trials:
             return settings[0]
-        losses = [
-            torch.cat([row_losses(fits.fit(*setting).coefficients, held_out) for fits, held_out in trials])
-            for setting in settings
-        ]
-        return settings[choose(losses, torch.cat([held_out.labels for _, held_out in trials]), margin)]
+        judged = [held_out(setting) for setting in settings]
+        return settings[choose([one.losses for one in judged], judged[0].labels, margin)]
 
-    @cache
-    def training_losses(penalty: float, strength: float) -> Tensor:
-        return row_losses(final.fit(penalty, strength).coefficients, problem.train)
-
-    def admitted(penalty: float, strength: float) -> bool:
-        margin, baseline = problem.guards.training_margin, training_losses(chosen, strengths[0])
-        setting = penalty, strength
-        if not beats(training_losses(*setting), baseline, problem.train.labels, margin):
-            return False
+    def allowed(setting: tuple[float, float]) -> bool:
+        penalty = setting[0]
         if final.overgrown(final.fit(*setting).coefficients, penalty):
             return False
         # A lighter penalty always suits the training rows, so validation must be sure, and not of the penalty alone.
@@ -120,8 +117,8 @@ def tune(problem: Problem, method: str, l2: float | None) -> LinearModel:
     chosen, _ = best([(penalty, 0.0) for penalty in penalties], DEFAULT_MARGIN)
     # A heavy penalty may have been chosen to hide the synthetic rows' bias, so the correction tries lighter ones too.
     corrected = [(penalty, strength) for penalty in penalties if penalty <= chosen for strength in strengths[1:]]
-    rivals = [setting for setting in corrected if trials and admitted(*setting)]
-    penalty, strength = best([(chosen, strengths[0]), *rivals], problem.guards.margin)
+    candidates = [(chosen, strengths[0]), *(corrected if trials else ())]
+    penalty, strength = choose_strength(candidates, problem.guards, trained_on, held_out, allowed)
     coefficients, runaway = final.fit(penalty, strength, problem.validation)
     return LinearModel(coefficients, penalty, strength, final.delta0(coefficients), runaway)
 

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import compress
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 from bclightning.losses import Guards, sample_losses
-from bclightning.scoring.selection import balanced_mean, beats, choose
+from bclightning.scoring.selection import balanced_mean
+from bclightning.scoring.strength import Judged, choose_strength
 
 
 def snapshot(network: nn.Module) -> dict[str, Any]:
@@ -44,9 +44,10 @@ class Contest:
             if better and not (number and guards.overgrown(training.logits[number], training.logits[0])):
                 self.best[number] = {"score": score, "losses": losses, "epoch": epoch, "weights": snapshot(network)}
                 self.best[number]["training_losses"] = sample_losses(training.logits[number], training.labels)
-        if entered := sorted(self.best):
-            first, *others = (self.best[number]["training_losses"] for number in entered)
-            admitted = [True, *(beats(own, first, training.labels, guards.training_margin) for own in others)]
-            entered = list(compress(entered, admitted))
-            losses_by_network = [self.best[number]["losses"] for number in entered]
-            self.leader = entered[choose(losses_by_network, validation.labels, guards.margin)]
+        if self.best:
+            self.leader = choose_strength(
+                sorted(self.best),
+                guards,
+                training=lambda number: Judged(self.best[number]["training_losses"], training.labels),
+                validation=lambda number: Judged(self.best[number]["losses"], validation.labels),
+            )

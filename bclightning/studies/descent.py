@@ -14,7 +14,7 @@ from bclightning.estimator.linear import Labelled
 from bclightning.losses import Guards, Objective, class_logits, sample_losses
 from bclightning.methods import METHODS
 from bclightning.scoring.metrics import classification_metrics
-from bclightning.scoring.selection import beats, choose
+from bclightning.scoring.strength import Judged, choose_strength
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.studies.samples import Sample
 from bclightning.synthesis.augmentation import Augmentation
@@ -61,6 +61,9 @@ class Fit(NamedTuple):
         """As trained, with no shift to balanced classes."""
         return class_logits(self.network(data.rows.T[None])[0])
 
+    def judged(self, data: Labelled) -> Judged:
+        return Judged(sample_losses(self.logits(data), data.labels), data.labels)
+
     def scores(self, data: Labelled, beta: float = 1.0) -> dict[str, float]:
         return classification_metrics(self.logits(data), data.labels, beta=beta) | self.diagnostics()
 
@@ -87,17 +90,18 @@ def fit_together(
     for method in methods:
         candidates = zip(*(train(method, strength) for strength in guards.strengths_for(method)), strict=True)
         for fits, sample, options in zip(chosen, samples, candidates, strict=True):
-            held_out, (first, *rivals) = sample.validation, options
-            kept = [first, *(fit for fit in rivals if _admitted(fit, first, sample.train, guards))]
-            losses = [sample_losses(fit.logits(held_out), held_out.labels) for fit in kept]
-            fits[method] = kept[choose(losses, held_out.labels, guards.margin)]
+            fits[method] = _chosen(options, sample, guards)
     return chosen
 
 
-def _admitted(fit: Fit, uncorrected: Fit, train: Labelled, guards: Guards) -> bool:
-    logits = fit.logits(train), uncorrected.logits(train)
-    own, baseline = (sample_losses(one, train.labels) for one in logits)
-    return beats(own, baseline, train.labels, guards.training_margin) and not guards.overgrown(*logits)
+def _chosen(options: Sequence[Fit], sample: Sample, guards: Guards) -> Fit:
+    return choose_strength(
+        options,
+        guards,
+        training=lambda fit: fit.judged(sample.train),
+        validation=lambda fit: fit.judged(sample.validation),
+        allowed=lambda fit: not guards.overgrown(fit.logits(sample.train), options[0].logits(sample.train)),
+    )
 
 
 def initial_networks(recipe: Recipe, features: int, seeds: Sequence[int]) -> Networks:

@@ -1,0 +1,43 @@
+"""The one rule that chooses the multiplier of Δ̂₀, for the Lightning module, the solver and the studies."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+from torch import Tensor
+
+from bclightning.losses import Guards
+from bclightning.scoring.selection import beats, choose
+
+T = TypeVar("T")
+
+
+class Judged(NamedTuple):
+    """A candidate's loss on each of some real rows, and those rows' labels."""
+
+    losses: Tensor
+    labels: Tensor
+
+
+def choose_strength(
+    candidates: Sequence[T],
+    guards: Guards,
+    training: Callable[[T], Judged],
+    validation: Callable[[T], Judged],
+    allowed: Callable[[T], bool] = lambda candidate: True,
+) -> T:
+    """The first candidate, unless a rival beats it on the real training rows and then validates best.
+
+    Args:
+        candidates: The one to fall back on, usually at strength 0, and then its rivals.
+        training, validation: Judge a candidate. They are called only where needed, since a call may cost a fit.
+        allowed: Whether a rival passes `Guards.max_growth`, and whatever else its optimiser asks of it.
+    """
+    first, *rivals = candidates
+    if rivals:
+        baseline, labels = training(first)
+        better = (one for one in rivals if beats(training(one).losses, baseline, labels, guards.training_margin))
+        rivals = [one for one in better if allowed(one)]
+    if not rivals:
+        return first
+    judged = [validation(one) for one in (first, *rivals)]
+    return (first, *rivals)[choose([one.losses for one in judged], judged[0].labels, guards.margin)]
