@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bclightning import _moved
+
 if TYPE_CHECKING:
     from bclightning.estimator.classifier import BiasCorrectedClassifier
     from bclightning.losses import Guards
@@ -18,6 +20,8 @@ _HOMES = {
     "Guards": "losses",
     "ImbalancedDataModule": "plugin.datamodule",
 }
+
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:
