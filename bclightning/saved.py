@@ -1,6 +1,5 @@
 """A trained model as a folder of JSON and safetensors. Loading one runs no code from it."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,43 +9,18 @@ import numpy as np
 import pandas as pd
 import torch
 from safetensors import SafetensorError
-from safetensors.torch import load_file, save
+from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from bclightning.data.pixels import read_pixels, with_channels
-from bclightning.data.tables import TableEncoder
 from bclightning.errors import InputError
-from bclightning.files import read_json, write_bytes, write_json
+from bclightning.files import read_json, write_json
 from bclightning.losses import class_logits
-from bclightning.models.heads import RadialFeatures, make_head, radial_head
-from bclightning.models.resnet import Encoder
+from bclightning.models.heads import describe_head, empty_head
+from bclightning.models.preprocessing import Preprocessing
+from bclightning.models.weights import save_weights
 from bclightning.scoring.priors import Prior, class_ratio, shift_logits
 
 FORMAT_VERSION = 1
-_ENCODER_FILE = "encoder.safetensors"
-
-
-@dataclass(frozen=True)
-class Preprocessing:
-    """From users' inputs to a head's features."""
-
-    kind: str
-    """"table", "images" or "videos"."""
-    table: TableEncoder | None = None
-    image_shape: Sequence[int] = ()
-    """(channels, size, size)."""
-    encoder: Encoder | None = None
-
-    def image_features(self, pixels: Tensor) -> Tensor:
-        return pixels.flatten(1) / 255 if self.encoder is None else self.encoder.features(pixels)
-
-    def features(self, inputs: pd.DataFrame | Sequence[Path | bytes]) -> Tensor:
-        """Of a table's rows, or of image or video files."""
-        if self.table is not None:
-            return torch.from_numpy(self.table.transform(inputs))
-        channels, size, _ = self.image_shape
-        images = [with_channels(read_pixels(source, self.kind, size), channels).float() for source in inputs]
-        return self.image_features(torch.stack(images))
 
 
 @dataclass(frozen=True)
@@ -88,10 +62,7 @@ class SavedModel:
 
     def save(self, folder: Path, encoder_from: Path | None = None) -> None:
         """`encoder_from` is a saved model with the same encoder, whose file is then shared by a hard link."""
-        steps = self.preprocessing
-        write_bytes(folder / "head.safetensors", _weights_bytes(self.head))
-        if steps.encoder is not None and not (encoder_from and _link(encoder_from, folder)):
-            write_bytes(folder / _ENCODER_FILE, _weights_bytes(steps.encoder))
+        save_weights(self.head, folder / "head.safetensors")
         description = {
             "format_version": FORMAT_VERSION,
             "method": self.method,
@@ -99,11 +70,8 @@ class SavedModel:
             "prevalence": list(self.prevalence),
             "class_weights": list(self.class_weights),
             "threshold": self.threshold,
-            "head": _describe(self.head),
-            "input": steps.kind,
-            "table": None if steps.table is None else steps.table.to_json(),
-            "image_shape": list(steps.image_shape),
-            "encoder": None if steps.encoder is None else "resnet18",
+            "head": describe_head(self.head),
+            **self.preprocessing.save(folder, encoder_from),
         }
         write_json(folder / "model.json", description)
 
@@ -119,14 +87,9 @@ def load_model(folder: str | Path) -> SavedModel:
                 f"{folder} has format version {stored['format_version']}, and this bclightning reads up to "
                 f"{FORMAT_VERSION}. Upgrade bclightning."
             )
-        head = _empty_head(stored["class_weights"], **stored["head"])
+        head = empty_head(stored["head"], len(stored["classes"]))
         head.load_state_dict(load_file(folder / "head.safetensors"))
-        encoder = None
-        if stored["encoder"] is not None:
-            encoder = Encoder(stored["image_shape"][0])
-            encoder.load_state_dict(load_file(folder / _ENCODER_FILE))
-        table = None if stored["table"] is None else TableEncoder.from_json(stored["table"])
-        steps = Preprocessing(stored["input"], table, stored["image_shape"], encoder)
+        steps = Preprocessing.load(folder, stored)
         fields = {name: stored[name] for name in ("method", "classes", "prevalence", "class_weights", "threshold")}
         return SavedModel(preprocessing=steps, head=head, **fields)
     except InputError:
@@ -134,29 +97,3 @@ def load_model(folder: str | Path) -> SavedModel:
     except (OSError, ValueError, LookupError, TypeError, RuntimeError, SafetensorError) as error:
         cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
         raise InputError(f"The model in {folder} is damaged ({cause}). Copy the whole folder again.") from error
-
-
-def _describe(head: nn.Sequential) -> dict[str, Any]:
-    linear = [layer for layer in head if isinstance(layer, nn.Linear)]
-    centres = len(head[0].centres) if isinstance(head[0], RadialFeatures) else 0
-    hidden = [layer.out_features for layer in linear[:-1]]
-    return {"features": linear[0].in_features - centres, "hidden": hidden, "centres": centres}
-
-
-def _empty_head(class_weights: list[float], features: int, hidden: list[int], centres: int) -> nn.Sequential:
-    if centres:
-        return radial_head(RadialFeatures(torch.zeros(centres, features)), class_weights)
-    return make_head(features, hidden, class_weights)
-
-
-def _weights_bytes(network: nn.Module) -> bytes:
-    return save({name: tensor.cpu().contiguous() for name, tensor in network.state_dict().items()})
-
-
-def _link(source: Path, folder: Path) -> bool:
-    (folder / _ENCODER_FILE).unlink(missing_ok=True)
-    try:
-        os.link(source / _ENCODER_FILE, folder / _ENCODER_FILE)
-    except OSError:
-        return False
-    return True

@@ -51,6 +51,10 @@ class Loaded:
     """What a reader of the results must know about the data."""
     restricted: bool = False
     """Whether no row or feature may leave this machine, not even in a plot."""
+    times: np.ndarray | None = None
+    """A number for each row that grows with time. The latest rows are then tested."""
+    weights: np.ndarray | None = None
+    """How much each row counts: 0 or more."""
 
 
 def existing_path(value: Any, option: str, what: str) -> Path:

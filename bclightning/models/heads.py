@@ -1,7 +1,8 @@
 """Classifiers on feature vectors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -48,3 +49,18 @@ def make_head(features: int, hidden: Sequence[int], class_weights: Sequence[floa
     intercept = head.get_parameter(f"{len(head) - 1}.bias")
     intercept.data += (torch.tensor(class_weights) / class_weights[0]).log()[-len(intercept) :]
     return head
+
+
+def describe_head(head: nn.Sequential) -> dict[str, Any]:
+    """The JSON from which `empty_head` builds a head that takes this one's `state_dict`."""
+    linear = [layer for layer in head if isinstance(layer, nn.Linear)]
+    centres = len(head[0].centres) if isinstance(head[0], RadialFeatures) else 0
+    hidden = [layer.out_features for layer in linear[:-1]]
+    return {"features": linear[0].in_features - centres, "hidden": hidden, "centres": centres}
+
+
+def empty_head(description: Mapping[str, Any], classes: int) -> nn.Sequential:
+    features, centres = description["features"], description["centres"]
+    if centres:
+        return radial_head(RadialFeatures(torch.zeros(centres, features)), [1.0] * classes)
+    return make_head(features, description["hidden"], [1.0] * classes)

@@ -12,10 +12,11 @@ T = TypeVar("T")
 
 
 class Judged(NamedTuple):
-    """A candidate's loss on each of some real rows, and those rows' labels."""
+    """A candidate's loss on each of some real rows, and those rows' labels and weights."""
 
     losses: Tensor
     labels: Tensor
+    weights: Tensor | None = None
 
 
 def choose_strength(
@@ -34,10 +35,13 @@ def choose_strength(
     """
     first, *rivals = candidates
     if rivals:
-        baseline, labels = training(first)
-        better = (one for one in rivals if beats(training(one).losses, baseline, labels, guards.training_margin))
-        rivals = [one for one in better if allowed(one)]
+        baseline, labels, weights = training(first)
+        margin = guards.training_margin
+        rivals = [
+            one for one in rivals if beats(training(one).losses, baseline, labels, margin, weights) and allowed(one)
+        ]
     if not rivals:
         return first
     judged = [validation(one) for one in (first, *rivals)]
-    return (first, *rivals)[choose([one.losses for one in judged], judged[0].labels, guards.margin)]
+    _, labels, weights = judged[0]
+    return (first, *rivals)[choose([one.losses for one in judged], labels, guards.margin, weights)]
