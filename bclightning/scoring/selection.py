@@ -17,7 +17,7 @@ class Estimate(NamedTuple):
 
 
 def balanced_mean(values: Tensor, labels: Tensor, weights: Tensor | None = None) -> Estimate:
-    """The mean of the class means, weighted within each class. Its standard error is infinite if a class has one row."""
+    """The mean of the class means, each weighted. Its standard error is infinite if a class has one row."""
     if weights is not None:
         values, labels, weights = (part[weights > 0] for part in (values, labels, weights.double()))
     counts = torch.bincount(labels)
