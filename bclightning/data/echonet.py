@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from bclightning.data.loaded import Context, Loaded, existing_path
-from bclightning.data.phantom import phantom_root
 from bclightning.data.pixels import read_all
 from bclightning.data.tables import ReadOptions, find_column, numeric_column, read_labels, read_table
 from bclightning.errors import InputError, listing
@@ -27,6 +26,8 @@ def load_echonet(
     phantom_videos: int = 1000,
 ) -> Loaded:
     if root is None:
+        from bclightning.data.phantom import phantom_root  # its libraries are slow to import
+
         context.say(PHANTOM_NOTICE)
         folder = phantom_root(context, phantom_videos)
     else:

@@ -8,10 +8,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-import av
 import numpy as np
 import torch
-from PIL import Image, ImageOps
 from torch import Tensor
 from torch.nn import functional
 
@@ -38,7 +36,7 @@ def read_pixels(source: Path | bytes, kind: str, size: int) -> Tensor:
     try:
         with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
             pixels = torch.from_numpy(_first_frame(file, length) if kind == "videos" else _image(file))
-    except (OSError, ValueError, SyntaxError, IndexError, av.FFmpegError, Image.DecompressionBombError) as error:
+    except (OSError, ValueError, SyntaxError, IndexError) as error:
         raise BadFile("unreadable") from error
     if pixels.shape[1:] != (size, size):
         scaled = functional.interpolate(pixels[None].float(), (size, size), mode="bilinear", antialias=True)[0]
@@ -121,23 +119,33 @@ def _short(file: Path) -> str:
 
 
 def _first_frame(file: BinaryIO, length: int) -> np.ndarray:
+    import av
+
     header = file.read(8)
     # An AVI file states its own length, which shows a cut after the first frame too. Streamed ones state -1.
     if header[:4] == b"RIFF" and int.from_bytes(header[4:], "little", signed=True) + 8 > length:
         raise BadFile("cut short")
     file.seek(0)
-    with av.open(file, "r", format="avi") as container:
-        for packet in container.demux(video=0):
-            if packet.is_corrupt:
-                raise BadFile("cut short")
-            for frame in packet.decode():
-                return np.array(frame.to_ndarray(format="gray")[None])
+    try:
+        with av.open(file, "r", format="avi") as container:
+            for packet in container.demux(video=0):
+                if packet.is_corrupt:
+                    raise BadFile("cut short")
+                for frame in packet.decode():
+                    return np.array(frame.to_ndarray(format="gray")[None])
+    except av.FFmpegError as error:
+        raise BadFile("unreadable") from error
     raise BadFile("empty")
 
 
 def _image(file: BinaryIO) -> np.ndarray:
-    with Image.open(file) as opened:
-        image = ImageOps.exif_transpose(opened)
+    from PIL import Image, ImageOps
+
+    try:
+        with Image.open(file) as opened:
+            image = ImageOps.exif_transpose(opened)
+    except Image.DecompressionBombError as error:
+        raise BadFile("unreadable") from error
     if image.mode.startswith("I"):
         # Not rounded to 8 bits: many scanners use only the lowest 12 of 16.
         return (np.asarray(image).clip(0, 65535) / 257).astype(np.float16)[None]

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
-from torchvision.models import resnet18
 
 from bclightning.errors import InputError, listing
 
@@ -20,6 +19,8 @@ class Encoder(nn.Module):
     pixel_sd: Tensor
 
     def __init__(self, channels: int, pixel_mean: float = 0.0, pixel_sd: float = 1.0, seed: int = 0) -> None:
+        from torchvision.models import resnet18  # takes seconds, which a table's job should not pay
+
         super().__init__()
         self.register_buffer("pixel_mean", torch.tensor(pixel_mean))
         self.register_buffer("pixel_sd", torch.tensor(pixel_sd))
