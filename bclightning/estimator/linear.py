@@ -16,6 +16,7 @@ from bclightning.synthesis.batches import Batch, Batches
 class Labelled(NamedTuple):
     rows: Tensor
     labels: Tensor
+    weights: Tensor | None = None
 
 
 def default_l2(counts: list[int]) -> float:

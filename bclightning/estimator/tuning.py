@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from sklearn.model_selection import StratifiedKFold
 from torch import Tensor
@@ -38,6 +39,8 @@ class Problem:
     synthesis: Synthesis
     guards: Guards
     seed: int
+    groups: np.ndarray | None = None
+    """One for each training row. A fold holds out whole groups."""
 
     @property
     def counts(self) -> list[int]:

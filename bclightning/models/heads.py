@@ -27,6 +27,27 @@ class RadialFeatures(nn.Module):
         return torch.cat([rows, self.bumps(rows)], 1)
 
 
+class PreciseLinear(nn.Linear):
+    """A float64 layer for rows of any type. With the columns' scaling folded in, float32 would lose digits."""
+
+    def __init__(self, features: int, outputs: int) -> None:
+        super().__init__(features, outputs, dtype=torch.float64)
+
+    def reset_parameters(self) -> None:
+        nn.init.zeros_(self.weight)
+        nn.init.zeros_(self.bias)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return super().forward(rows.to(self.weight.dtype))
+
+
+def linear_head(coefficients: Tensor) -> nn.Sequential:
+    """The head of (features + 1, outputs) coefficients, whose last row is the intercept."""
+    layer = PreciseLinear(len(coefficients) - 1, coefficients.shape[1])
+    layer.load_state_dict({"weight": coefficients[:-1].T, "bias": coefficients[-1]})
+    return nn.Sequential(layer).requires_grad_(False)
+
+
 def radial_head(radial: RadialFeatures, class_weights: Sequence[float]) -> nn.Sequential:
     return nn.Sequential(radial, *make_head(sum(radial.centres.shape), [], class_weights))
 
@@ -53,6 +74,8 @@ def make_head(features: int, hidden: Sequence[int], class_weights: Sequence[floa
 
 def describe_head(head: nn.Sequential) -> dict[str, Any]:
     """The JSON from which `empty_head` builds a head that takes this one's `state_dict`."""
+    if isinstance(head[0], PreciseLinear):
+        return {"kind": "linear", "features": head[0].in_features}
     linear = [layer for layer in head if isinstance(layer, nn.Linear)]
     centres = len(head[0].centres) if isinstance(head[0], RadialFeatures) else 0
     hidden = [layer.out_features for layer in linear[:-1]]
@@ -60,6 +83,8 @@ def describe_head(head: nn.Sequential) -> dict[str, Any]:
 
 
 def empty_head(description: Mapping[str, Any], classes: int) -> nn.Sequential:
+    if description.get("kind") == "linear":
+        return linear_head(torch.zeros(description["features"] + 1, 1 if classes == 2 else classes))
     features, centres = description["features"], description["centres"]
     if centres:
         return radial_head(RadialFeatures(torch.zeros(centres, features)), [1.0] * classes)

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from bclightning.estimator.linear import Labelled
 from bclightning.losses import Guards, Objective, class_logits, sample_losses
 from bclightning.methods import METHODS
 from bclightning.scoring.metrics import classification_metrics
 from bclightning.scoring.strength import Judged, choose_strength
 from bclightning.seeding import derive_seed, make_rng
-from bclightning.studies.samples import Sample
+from bclightning.studies.samples import Part, Sample
 from bclightning.synthesis.augmentation import Augmentation
 from bclightning.synthesis.batches import Batch, Batches
 
@@ -57,14 +56,14 @@ class Fit(NamedTuple):
     runaway: bool
     """Whether the objective ended negative or not finite. Training is not stopped for that: the paper's is not."""
 
-    def logits(self, data: Labelled) -> Tensor:
+    def logits(self, data: Part) -> Tensor:
         """As trained, with no shift to balanced classes."""
         return class_logits(self.network(data.rows.T[None])[0])
 
-    def judged(self, data: Labelled) -> Judged:
+    def judged(self, data: Part) -> Judged:
         return Judged(sample_losses(self.logits(data), data.labels), data.labels)
 
-    def scores(self, data: Labelled, beta: float = 1.0) -> dict[str, float]:
+    def scores(self, data: Part, beta: float = 1.0) -> dict[str, float]:
         return classification_metrics(self.logits(data), data.labels, beta=beta) | self.diagnostics()
 
     def diagnostics(self) -> dict[str, float]:

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from scipy import stats
 
-from bclightning.estimator.linear import Labelled
 from bclightning.generators import SMOTE
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
@@ -26,12 +25,17 @@ FAMILIES = {
 """Each at location 0 and scale 1."""
 
 
+class Part(NamedTuple):
+    rows: torch.Tensor
+    labels: torch.Tensor
+
+
 class Sample(NamedTuple):
     """Class 1 is the minority. Validation rows serve only to choose the strength of `bc`."""
 
-    train: Labelled
-    validation: Labelled
-    test: Labelled
+    train: Part
+    validation: Part
+    test: Part
     seed: int
 
     def augment(self, generator: Any, rate: float = 1.0) -> Augmentation:
@@ -43,8 +47,8 @@ class Sample(NamedTuple):
         return Augmentation(Rows(self.train.rows), self.train.labels, (0, 1), synthesis, self.seed)
 
 
-def labelled(rows: np.ndarray, labels: np.ndarray) -> Labelled:
-    return Labelled(torch.from_numpy(rows).float(), torch.from_numpy(labels).long())
+def labelled(rows: np.ndarray, labels: np.ndarray) -> Part:
+    return Part(torch.from_numpy(rows).float(), torch.from_numpy(labels).long())
 
 
 def split_sample(rows: np.ndarray, labels: np.ndarray, seed: int) -> Sample:

@@ -19,7 +19,7 @@ from bclightning.scoring.selection import balanced_mean
 from bclightning.studies import figures
 from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import ahead, matches, shrinks
-from bclightning.studies.samples import class_labels, labelled
+from bclightning.studies.samples import Part, class_labels, labelled
 from bclightning.studies.summary import publish
 from bclightning.synthesis.augmentation import Synthesis
 
@@ -42,7 +42,7 @@ PUBLISHED = {
 }
 
 
-def draw_rows(gamma: float, majority: int, minority: int, rng: np.random.Generator) -> Labelled:
+def draw_rows(gamma: float, majority: int, minority: int, rng: np.random.Generator) -> Part:
     """Each class has two modes, at ±4 along the first axis. The minority's upper one moves out by 12 gamma."""
     labels = class_labels(majority, minority)
     rows = rng.standard_normal((len(labels), len(MEAN))) @ cholesky(COVARIANCE) + np.outer(2 * labels - 1, MEAN)
@@ -53,7 +53,7 @@ def draw_rows(gamma: float, majority: int, minority: int, rng: np.random.Generat
 def _replicate(gamma: float, seed: int) -> Scores:
     rng = np.random.default_rng(seed)
     counts = (MAJORITY, MINORITY), (MAJORITY // 3, MINORITY // 3), (TEST_ROWS, TEST_ROWS)
-    train, validation, test = (draw_rows(gamma, *part, rng) for part in counts)
+    train, validation, test = (Labelled(*draw_rows(gamma, *part, rng)) for part in counts)
     problem, scores = Problem(train, validation, (0, 1), SYNTHESIS, Guards(), seed), {}
     for method in METHODS:
         model = tune(problem, method, l2=0.0)

@@ -1,0 +1,48 @@
+"""Standardised columns, so that one penalty suits them all."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bclightning.rows import empty_rows
+
+FLOAT64_VALUES = 1_000_000
+"""Larger tables are fitted in float32, which halves the time and the memory."""
+
+
+class Scaling(NamedTuple):
+    """Each column's mean and standard deviation, in float64."""
+
+    mean: Tensor
+    scale: Tensor
+
+    @classmethod
+    def fit(cls, source: Tensor, one_hot_groups: Sequence[Sequence[int]] = ()) -> tuple["Scaling", Tensor]:
+        """The scaling and the scaled rows. Constant columns become exactly 0, and one-hot columns stay as they are."""
+        rows = empty_rows(len(source), source, torch.float64 if source.numel() <= FLOAT64_VALUES else torch.float32)
+        levels = [column for group in one_hot_groups for column in group]
+        # Measured from a row of its own, a column keeps its precision however far it lies from 0.
+        origin = source[0].to(torch.float64, copy=True)
+        origin[levels] = 0
+        size = max(1, (1 << 17) // source.shape[1])
+        sums, squares = torch.zeros_like(origin), torch.zeros_like(origin)
+        for chunk, target in zip(source.split(size), rows.split(size), strict=True):
+            shifted = chunk - origin
+            target.copy_(shifted)
+            sums += shifted.sum(0)
+            squares += shifted.square_().sum(0)
+        mean = sums / len(source)
+        scale = (squares / len(source) - mean**2).clamp(min=0).sqrt()
+        scale[scale <= 1e-14 * origin.abs()] = 1  # no spread beyond rounding error
+        mean[levels], scale[levels] = 0, 1
+        return cls(origin + mean, scale), rows.sub_(mean.to(rows.dtype)).div_(scale.to(rows.dtype))
+
+    def __call__(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
+        return (rows - self.mean).div_(self.scale).to(dtype)
+
+    def unscaled(self, coefficients: Tensor) -> Tensor:
+        """Coefficients of scaled rows, with the intercept last, as those of the rows before scaling."""
+        weights = coefficients[:-1] / self.scale[:, None]
+        return torch.cat([weights, (coefficients[-1] - self.mean @ weights)[None]])
