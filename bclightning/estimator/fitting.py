@@ -53,6 +53,7 @@ def fit_heads(
     use_folds: bool = True,
     centres: int = CENTRES,
     private: bool = False,
+    hold_out: bool = False,
 ) -> dict[str, Fitted]:
     """Fit each method on `problem.train`."""
     scaling, rows = Scaling.fit(problem.train.rows, problem.synthesis.one_hot_groups)
