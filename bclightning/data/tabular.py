@@ -7,7 +7,9 @@ import pandas as pd
 from sklearn import datasets
 
 from bclightning.data.loaded import Context, Loaded, existing_path
-from bclightning.data.tables import find_column, read_labels, read_table
+from bclightning.data.tables import find_column, numeric_column, read_labels, read_table
+from bclightning.data.tables.times import as_times
+from bclightning.data.tables.values import name_cells
 from bclightning.errors import InputError
 
 
@@ -20,25 +22,40 @@ def load_table(
     categorical: Sequence[str] = (),
     numeric: Sequence[str] = (),
     drop: Sequence[str] = (),
+    text: Sequence[str] = (),
+    time: str | None = None,
+    weight: str | None = None,
 ) -> Loaded:
-    file = existing_path(path, "data.path", "a CSV, TSV, Parquet, xlsx or npz file")
-    frame = read_table(file, context.read)
+    file = existing_path(path, "data.path", "a table's file, such as a CSV")
+    text = [text] if isinstance(text, str | int) else text
+    frame = read_table(file, context.read, text_columns=text)
+    roles = _find_roles(frame, target, split=split, group=group, time=time, weight=weight)
+    times = as_times(frame.pop(roles["time"])) if "time" in roles else None
+    weights = _weights(frame.pop(roles["weight"])) if "weight" in roles else None
     target, split_names, groups = take_roles(frame, target, split, group)
     labels = read_labels(frame.pop(target))
-    kinds = {"categorical": categorical, "numeric": numeric, "drop": drop}
-    return Loaded(file.stem, "table", frame, labels.codes, labels.names, target, None, split_names, groups, kinds)
+    kinds = {"categorical": categorical, "numeric": numeric, "drop": drop, "text": text}
+    return Loaded(
+        file.stem,
+        "table",
+        frame,
+        labels.codes,
+        labels.names,
+        target,
+        None,
+        split_names,
+        groups,
+        kinds,
+        times=times,
+        weights=weights,
+    )
 
 
 def take_roles(
     frame: pd.DataFrame, target: str | None, split: str | None, group: str | None
 ) -> tuple[str, np.ndarray | None, np.ndarray | None]:
     """Find the target column, and take the split and group columns out of `frame`."""
-    if target is None:
-        raise InputError("data.target is not set. Set it to the column to predict.")
-    given = {"target": target, "split": split, "group": group}
-    found = {role: find_column(frame, name, f"data.{role}") for role, name in given.items() if name is not None}
-    if len(set(found.values())) < len(found):
-        raise InputError(f"One column has two roles in {found}. Name a different column for each.")
+    found = _find_roles(frame, target, split=split, group=group)
     split_names, groups = (frame.pop(found[role]) if role in found else None for role in ("split", "group"))
     if groups is not None and not pd.api.types.is_numeric_dtype(groups):
         groups = groups.map(lambda value: str(value).casefold(), na_action="ignore")
@@ -47,6 +64,28 @@ def take_roles(
         None if split_names is None else split_names.to_numpy(),
         None if groups is None else groups.to_numpy(),
     )
+
+
+def _find_roles(frame: pd.DataFrame, target: str | None, **others: str | None) -> dict[str, str]:
+    if target is None:
+        raise InputError("data.target is not set. Set it to the column to predict.")
+    given = {"target": target, **others}
+    found = {role: find_column(frame, name, f"data.{role}") for role, name in given.items() if name is not None}
+    if len(set(found.values())) < len(found):
+        raise InputError(f"One column has two roles in {found}. Name a different column for each.")
+    return found
+
+
+def _weights(series: pd.Series) -> np.ndarray:
+    weights = numeric_column(series.to_frame(), str(series.name))
+    if (negative := weights < 0).any():
+        raise InputError(
+            f"The weight column {series.name!r} is negative in {negative.sum():,} of {len(weights):,} rows: "
+            f"{name_cells(series, negative)}. Give each row a weight of 0 or more."
+        )
+    if not weights.any():
+        raise InputError(f"The weight column {series.name!r} is 0 in every row. Set data.weight to another column.")
+    return weights
 
 
 def load_digits(context: Context, minority: int | None) -> Loaded:

@@ -31,6 +31,11 @@ def numeric_column(frame: pd.DataFrame, name: str | int) -> np.ndarray:
     return values.copy()
 
 
+def as_setting(name: str) -> str:
+    """A list of this one column, as it is typed on the command line."""
+    return f"[{name}]" if name.isascii() and name.isidentifier() else f'"[{name!r}]"'
+
+
 def _find(frame: pd.DataFrame, name: str | int, remedy: str) -> str:
     found = [column for column in frame.columns if fold(column) == fold(name)]
     if len(found) > 1:

@@ -39,6 +39,10 @@ def detect_delimiter(path: Path, encoding: str, header_row: int | None) -> str:
 
 
 def delimited_rows(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
+    if delimiter in "\t|" and _quotes_are_text(path, encoding, delimiter):
+        for number, line in enumerate(_lines(path, encoding), start=1):
+            yield Row(number, line.split(delimiter))
+        return
     record: list[str] = []
 
     def recorded(lines: Iterable[str]) -> Iterator[str]:
@@ -60,6 +64,21 @@ def delimited_rows(path: Path, encoding: str, delimiter: str) -> Iterator[Row]:
         raise InputError(
             f"Line {number:,} has a quote that is never closed, or an overlong cell ({error}). Correct that line."
         ) from None
+
+
+def _quotes_are_text(path: Path, encoding: str, delimiter: str) -> bool:
+    """Whether every line has as many delimiters as the first, and some quotation mark encloses no cell."""
+    width, bare = None, False
+    for line in filter(str.strip, _lines(path, encoding)):
+        width = width or line.count(delimiter)
+        if not width or line.count(delimiter) != width:
+            return False
+        if not bare and '"' in line:
+            try:
+                next(csv.reader([line], delimiter=delimiter, strict=True))
+            except csv.Error:
+                bare = True
+    return bare
 
 
 def _declared_delimiter(line: str) -> str | None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bclightning.data.tables.cells import fold
-from bclightning.data.tables.columns import find_column
+from bclightning.data.tables.columns import as_setting, find_column
 from bclightning.data.tables.features import CategoryFeature, NumberFeature
 from bclightning.data.tables.kinds import Kind, detect_kind
 from bclightning.data.tables.limits import MAX_CELLS, check_shape
@@ -20,7 +20,8 @@ Feature = NumberFeature | CategoryFeature
 _LEFT_OUT = {
     "identifier": "left out: an identifier (data.categorical or data.numeric would keep it)",
     "date": "left out: a date or time",
-    "text": "left out: free text (data.categorical would keep it)",
+    "text": "left out: free text (data.text={listed} would embed it)",
+    "embedded": "free text, embedded",
     "empty": "left out: empty in every training row",
     "dropped": "left out by data.drop",
 }
@@ -43,16 +44,18 @@ class TableEncoder:
         categorical: Iterable[str | int] = (),
         numeric: Iterable[str | int] = (),
         drop: Iterable[str | int] = (),
+        text: Iterable[str | int] = (),
     ) -> "TableEncoder":
         """Learn each column of `frame` from the rows at the positions `train_rows`.
 
-        `categorical`, `numeric` and `drop` name the columns whose kind is not to be detected.
+        `categorical`, `numeric`, `drop` and `text` name the columns whose kind is not to be detected. The `text`
+        columns take no part in the matrix: `texts` gives them, for a language model to embed.
         """
         positions = np.sort(np.asarray(train_rows))
         if not len(positions):
             raise InputError("There are no training rows to learn the columns from. Check the split.")
         check_shape(*frame.shape)
-        chosen = _chosen_kinds(frame, categorical, numeric, drop)
+        chosen = _chosen_kinds(frame, categorical, numeric, drop, text)
         kinds: dict[str, Kind] = {}
         features: dict[str, Feature] = {}
         for name, series in _select(frame.iloc[positions], list(map(str, frame.columns))).items():
@@ -61,11 +64,14 @@ class TableEncoder:
                 features[name] = NumberFeature.fit(series, lenient=name in chosen)
             elif kinds[name] == "category":
                 features[name] = CategoryFeature.fit(series)
-        if not features:
+        if not features and "embedded" not in kinds.values():
             found = listing(f"{name}: {kind}" for name, kind in kinds.items()) or "there are none"
             raise InputError(
                 f"No column can serve as a feature ({found}). Add columns of numbers or categories, "
                 "or keep one of these with data.numeric or data.categorical."
+                + "".join(
+                    f" data.text={as_setting(name)} would embed that text." for name in kinds if kinds[name] == "text"
+                )
             )
         return cls(kinds, features, frame.attrs.get(DECIMAL_COMMA, False))
 
@@ -79,6 +85,11 @@ class TableEncoder:
         return [name for name, kind in self.kinds.items() if kind == "identifier"]
 
     @property
+    def text_columns(self) -> list[str]:
+        """The columns to embed. Give them to the reader as `text_columns`, so that "NA" and "1.0" stay as written."""
+        return [name for name, kind in self.kinds.items() if kind == "embedded"]
+
+    @property
     def feature_names(self) -> list[str]:
         """A name for each matrix column."""
         return [name for feature in self.features.values() for name in feature.names]
@@ -90,7 +101,20 @@ class TableEncoder:
 
     def describe(self) -> list[tuple[str, str]]:
         """Every input column, and how it was read."""
-        return [(name, _LEFT_OUT.get(kind) or self.features[name].describe()) for name, kind in self.kinds.items()]
+        return [
+            (
+                name,
+                self.features[name].describe()
+                if name in self.features
+                else _LEFT_OUT[kind].format(listed=as_setting(name)),
+            )
+            for name, kind in self.kinds.items()
+        ]
+
+    def texts(self, frame: pd.DataFrame) -> dict[str, list[str]]:
+        """The cells of each column to embed, with "" where one is missing."""
+        columns = _select(frame, self.text_columns)
+        return {name: series.astype(object).fillna("").map(str).tolist() for name, series in columns.items()}
 
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
         """Encode `frame` as float32. Columns are matched by name, and other columns are ignored."""
@@ -144,7 +168,12 @@ class TableEncoder:
 
 
 def _chosen_kinds(frame: pd.DataFrame, *lists: Iterable[str | int]) -> dict[str, Kind]:
-    options: dict[str, Kind] = {"data.categorical": "category", "data.numeric": "number", "data.drop": "dropped"}
+    options: dict[str, Kind] = {
+        "data.categorical": "category",
+        "data.numeric": "number",
+        "data.drop": "dropped",
+        "data.text": "embedded",
+    }
     chosen: dict[str, str] = {}
     for option, names in zip(options, lists, strict=True):
         for name in [names] if isinstance(names, str | int) else names:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bclightning.data.tables.cells import MISSING_NUMBER, fractions
+from bclightning.data.tables.columns import as_setting
 from bclightning.data.tables.limits import MAX_LEVELS
 from bclightning.data.tables.values import Level, as_levels, as_numbers, level_keys, name_cells
 from bclightning.errors import DataWarning, InputError, listing
@@ -149,7 +150,7 @@ def _numbers(series: pd.Series, lenient: bool) -> np.ndarray:
     name = str(series.name)
     values, unreadable = as_numbers(series)
     if unreadable.any() and not lenient:
-        listed = f"[{name}]" if name.isascii() and name.isidentifier() else f'"[{name!r}]"'
+        listed = as_setting(name)
         raise InputError(
             f"Column {name!r} holds numbers, but {unreadable.sum():,} of its cells cannot be read as one: "
             f"{name_cells(series, unreadable)}. Correct them, or train with data.numeric={listed} to count them as "

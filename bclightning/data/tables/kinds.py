@@ -8,21 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bclightning.data.tables import cells
+from bclightning.data.tables.times import DATE
 from bclightning.data.tables.values import as_levels, as_numbers, as_text, holds_numbers
 from bclightning.errors import DataWarning
 
-Kind = Literal["number", "category", "identifier", "date", "text", "empty", "dropped"]
+Kind = Literal["number", "category", "identifier", "date", "text", "embedded", "empty", "dropped"]
 
 _ID_NAME = re.compile(
     r"(.* )?(id|uuid|guid|mrn|identifier)|id .*|index|idx|row|unnamed \d+( \d+)?|index level \d+|level 0"
     r"|(patient|subject|participant|customer|client|user|account|record|case|sample|passenger|transaction|row|serial)"
     r" ?(id|no|nr|num|number)"
-)
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = (
-    r"(?i)^((\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/]\d\d?[-/](\d\d|\d{4})|\d\d?\. ?\d\d?\. ?\d{4}|\d\d\.\d\d\.\d\d"
-    rf"|\d{{4}}年\d\d?月\d\d?日|(\w+, )?(\d\d?[-. ]*{_MONTH}[-, ]*|{_MONTH} \d\d?(st|nd|rd|th)?,? )(\d\d|\d{{4}}))"
-    r"(,?[ T]\d\d?:\d\d.*)?|(19|20)\d\d-(0\d|1[012])|\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?)$"
 )
 
 
@@ -44,7 +39,7 @@ def detect_kind(series: pd.Series, positions: np.ndarray) -> Kind:
         return _number_kind(str(series.name), values[known], positions[known])
 
     text = as_text(series).drop_null()
-    if cells.matches(text, _DATE).mean() > 0.5:
+    if cells.matches(text, DATE).mean() > 0.5:
         return "date"
     distinct = len(as_levels(series).values)
     if distinct > 2 and _ID_NAME.fullmatch(_words(series.name)):
