@@ -6,6 +6,7 @@ from typing import Any
 from bclightning.errors import InputError, listing
 from bclightning.generators.base import Generator
 from bclightning.generators.border import ADASYN, BorderlineSMOTE
+from bclightning.generators.borrowed import Borrowed
 from bclightning.generators.external import External
 from bclightning.generators.gaussian import DiagonalGaussian, Gaussian
 from bclightning.generators.mixture import GaussianMixture
@@ -18,6 +19,7 @@ __all__ = [
     "SMOTE",
     "Bootstrap",
     "BorderlineSMOTE",
+    "Borrowed",
     "DiagonalGaussian",
     "Diffusion",
     "External",
@@ -39,6 +41,7 @@ GENERATORS: dict[str, type[Generator]] = {
     "flow_matching": FlowMatching,
     "borderline_smote": BorderlineSMOTE,
     "adasyn": ADASYN,
+    "borrowed": Borrowed,
 }
 
 

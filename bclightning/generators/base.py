@@ -40,6 +40,9 @@ class Generator(nn.Module, ABC):
     needs_others = False
     """Whether `fit` needs the rows of the other classes."""
 
+    borrows = False
+    """Whether `others` should instead be rows of the largest class. A generation set gets some outside itself."""
+
     costly = False
     """Whether fitting and sampling are slow. If so, one generation set is used, and batches draw from a pool."""
 
@@ -111,6 +114,11 @@ class Generator(nn.Module, ABC):
 def spread(rows: Tensor) -> Tensor:
     """Each column's sample standard deviation; 0 for a single row."""
     return rows.std(0, correction=int(len(rows) > 1))
+
+
+def most_lenders(features: int) -> int:
+    """How many rows are worth keeping to show a class's spread: 8,192, or fewer if they are very wide."""
+    return min(8192, max(256, (1 << 24) // features))
 
 
 def whole_number(name: str, value: Any) -> int:

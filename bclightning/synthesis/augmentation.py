@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bclightning.errors import DataWarning, InputError
 from bclightning.generators import make_generator
-from bclightning.generators.base import Remember, forget
+from bclightning.generators.base import Remember, forget, most_lenders
 from bclightning.losses import Guards, Objective
 from bclightning.rows import Rows
 from bclightning.seeding import derive_seed, make_rng
@@ -19,6 +19,8 @@ from bclightning.synthesis.sources import Source
 
 ROTATION_ROWS = 5000
 """Once the generation sets hold this many rows, one more adds cost and no precision."""
+LEAST_LENDERS = 256
+"""Generation sets share out the rows that they borrow from, but each gets this many if there are."""
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,9 @@ class Augmentation:
 
         With `max_blocks=None`, the paper's: one set, compared with all other majority rows. Otherwise several
         disjoint sets, each compared with its own rows, which cancels the luck of the draw.
+
+        A generator that borrows gets majority rows outside its set, and is never compared with those: the minority's
+        lenders are no part of the class that its synthetic rows stand for, either.
         """
         size, majority = self.generation_size(label), self.members[self.majority]
         if size >= len(majority):
@@ -124,20 +129,34 @@ class Augmentation:
         shuffled = majority[order.to(majority.device)]
         costly = self.prototype is not None and self.prototype.costly
         count = min(len(majority) // size, math.ceil(ROTATION_ROWS / size), 1 if costly else max_blocks or 1)
+        lent = 0
+        if self.prototype is not None and self.prototype.borrows:
+            spare = len(majority) - size
+            share = max(LEAST_LENDERS, min(self._most_lenders(), spare) // count)
+            lent = min(share, spare if max_blocks else spare // 2)
         blocks = []
         for number, generation_rows in enumerate(shuffled[: count * size].split(size)):
-            if (label, number) not in self._sources:
-                self._sources[label, number] = self.fit_source(self.majority, generation_rows, f"set {label} {number}")
-            blocks.append(Block(self._sources[label, number], generation_rows if max_blocks else shuffled[size:]))
+            key = (label, number, lent) if lent else (label, number)
+            if key not in self._sources:
+                following = torch.arange(lent, device=shuffled.device) + (number + 1) * size
+                lenders = shuffled[following % len(shuffled)] if lent else None
+                self._sources[key] = self.fit_source(self.majority, generation_rows, f"set {label} {number}", lenders)
+            blocks.append(Block(self._sources[key], generation_rows if max_blocks else shuffled[size + lent :]))
         return blocks
 
-    def fit_source(self, label: int, positions: Tensor, purpose: str) -> Source:
-        """Fit a copy of the generator on the rows at `positions`, which belong to class `label`."""
+    def fit_source(self, label: int, positions: Tensor, purpose: str, lenders: Tensor | None = None) -> Source:
+        """Fit a copy of the generator on the rows at `positions`, which belong to class `label`.
+
+        One that borrows gets the rows at `lenders`; by default, a sample of the majority outside `positions`.
+        """
         generator, synthesis = make_generator(self.prototype), self.synthesis
         subject = "The generation set" if label == self.majority else f"Class {str(self.classes[label])!r}"
         generator.check_size(len(positions), subject)
-        others = self.rows.take((self.labels != label).nonzero()[:, 0]) if generator.needs_others else None
-        seed = derive_seed(self.seed, purpose)
+        seed, others = derive_seed(self.seed, purpose), None
+        if generator.borrows:
+            others = self._lent_rows(self._lenders(positions, seed) if lenders is None else lenders)
+        elif generator.needs_others:
+            others = self.rows.take((self.labels != label).nonzero()[:, 0])
         generator.fit(self.rows.take(positions), others=others, seed=seed, remember=synthesis.remember)
         centroid = self._centroid(label) if synthesis.rho != 1 or synthesis.one_hot_groups else None
         return Source(generator, centroid, synthesis.rho, synthesis.one_hot_groups, seed)
@@ -147,6 +166,21 @@ class Augmentation:
         return [
             tensor for _, source in sorted(self._sources.items()) for tensor in source.generator.state_dict().values()
         ]
+
+    def _most_lenders(self) -> int:
+        return most_lenders(self.rows.take(self.members[self.majority][:1]).numel())
+
+    def _lenders(self, borrowers: Tensor, seed: int) -> Tensor:
+        majority = self.members[self.majority].cpu()
+        free = majority[~torch.isin(majority, borrowers.cpu())]
+        return free[torch.randperm(len(free), generator=make_rng("cpu", seed))[: self._most_lenders()]]
+
+    def _lent_rows(self, lenders: Tensor) -> Tensor:
+        """Categories lend no spread: cut back to valid levels, it would change how often the class has each."""
+        rows = self.rows.take(lenders)
+        if columns := [column for group in self.synthesis.one_hot_groups for column in group]:
+            rows = rows.index_fill(1, torch.tensor(columns, device=rows.device), 0)
+        return rows
 
     def _centroid(self, label: int) -> Tensor:
         if label not in self._centroids:
