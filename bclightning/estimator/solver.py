@@ -52,7 +52,7 @@ class _Newton:
     """
 
     def __init__(self, batch: Batch, objective: Objective, l2: float) -> None:
-        rows, labels, sizes = batch
+        rows, labels, sizes = batch.inputs, batch.labels, batch.sizes
         self.groups, self.sizes, self.objective = list(rows.split(sizes)), sizes, replace(objective, align=False)
         self.signs = [1 - 2 * int(group[0]) for group in labels.split(sizes)]  # log odds against = sign · logit
         for minority, correction, majority in objective.triples if objective.align else ():

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from bclightning.errors import InputError
+from bclightning.generators.devices import has_values
+from bclightning.generators.weights import centre, covariance_shares, relative_weights, resampled
 from bclightning.rows import as_tensor
 from bclightning.seeding import make_rng
 
@@ -46,21 +48,46 @@ class Generator(nn.Module, ABC):
     costly = False
     """Whether fitting and sampling are slow. If so, one generation set is used, and batches draw from a pool."""
 
+    reads_shares = False
+    """Whether `_fit` and `_sample` follow `row_shares`. If not, weighted rows are resampled before `_fit` sees them."""
+
     constant: Tensor | None
     first_row: Tensor
+    row_shares: Tensor | None
+    """Each row's share of the total weight; `None` if they are equal."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """New ways to fit or sample do not inherit the promise to follow weights."""
+        super().__init_subclass__(**options)
+        if "reads_shares" not in vars(cls) and vars(cls).keys() & {"_fit", "_sample", "_anchors"}:
+            cls.reads_shares = False
 
     def __init__(self) -> None:
         super().__init__()
         self.row_shape: torch.Size | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("row_shares", None)  # the first release had none
 
     def check_size(self, count: int, subject: str) -> None:
         """Raise if `count` rows are too few. `subject` starts the message, as in "Class 'fraud'"."""
         if count < 1:
             raise InputError(f"{subject} has no training rows. A generator needs at least one.")
 
-    def fit(self, rows: Any, *, others: Any = None, seed: int = 0, remember: Remember = forget) -> Self:
-        """Learn from `rows`, of any shape and numeric type. `seed` drives fits that are random."""
+    def fit(
+        self, rows: Any, *, others: Any = None, seed: int = 0, remember: Remember = forget, weights: Any = None
+    ) -> Self:
+        """Learn from `rows`, of any shape and numeric type. `seed` drives fits that are random.
+
+        A row counts in proportion to its entry in `weights`, and a row of weight 0 not at all.
+        """
         rows = _checked(rows, "The generator's rows")
+        if weights is not None:
+            kept, weights = relative_weights(weights, len(rows))
+            rows, weights = rows[kept.to(rows.device)], None if weights is None else weights[kept]
+        if weights is not None and not self.reads_shares:
+            rows, weights = rows[resampled(weights, int(seed)).to(rows.device)], None
         self.check_size(len(rows), "The input")
         flat = rows.reshape(len(rows), -1)
         if others is not None:
@@ -76,8 +103,9 @@ class Generator(nn.Module, ABC):
         # A fit may start inside a validation loop or a mixed-precision step, and may train a network.
         with torch.inference_mode(False), torch.enable_grad(), _full_precision(flat):
             constant = flat.amin(0) == flat.amax(0)
-            self.register_buffer("constant", constant if flat.is_meta or constant.any() else None)
+            self.register_buffer("constant", constant if not has_values(flat) or constant.any() else None)
             self.register_buffer("first_row", flat[0].clone())
+            self.register_buffer("row_shares", None if weights is None else _shares(weights, flat))
             self._fit(flat, FitContext(others, int(seed), remember))
         self.row_shape = rows.shape[1:]
         return self
@@ -107,13 +135,21 @@ class Generator(nn.Module, ABC):
     def _integers(self, high: int, count: int, rng: torch.Generator | None) -> Tensor:
         return torch.randint(high, (count,), generator=rng, device=self.first_row.device)
 
+    def _pick_rows(self, rows: int, count: int, rng: torch.Generator | None) -> Tensor:
+        """`count` positions among the fitted `rows`, drawn by their weights."""
+        if self.row_shares is None:
+            return self._integers(rows, count, rng)
+        return torch.multinomial(self.row_shares, count, replacement=True, generator=rng)
+
     def _normal(self, count: int, width: int, rng: torch.Generator | None) -> Tensor:
         return self.first_row.new_empty(count, width).normal_(generator=rng)
 
 
-def spread(rows: Tensor) -> Tensor:
+def spread(rows: Tensor, shares: Tensor | None = None) -> Tensor:
     """Each column's sample standard deviation; 0 for a single row."""
-    return rows.std(0, correction=int(len(rows) > 1))
+    if shares is None:
+        return rows.std(0, correction=int(len(rows) > 1))
+    return (covariance_shares(shares) @ (rows - centre(rows, shares)).square()).sqrt()
 
 
 def most_lenders(features: int) -> int:
@@ -133,9 +169,14 @@ def _checked(rows: Any, subject: str) -> Tensor:
     rows = rows if rows.dtype == torch.float64 else rows.float()
     if 0 in rows.shape[1:] or not rows.ndim:
         raise InputError(f"{subject} have shape {tuple(rows.shape)}. Pass at least one feature for each row.")
-    if not rows.is_meta and not rows.sum().isfinite() and (bad := int((~rows.isfinite()).sum())):
+    if has_values(rows) and not rows.sum().isfinite() and (bad := int((~rows.isfinite()).sum())):
         raise InputError(f"{subject} hold {bad:,} missing or infinite values. Impute or drop them.")
     return rows
+
+
+def _shares(weights: Tensor, like: Tensor) -> Tensor:
+    """None is so small that it rounds to 0, so a row can always be drawn from any set of them."""
+    return (weights / weights.sum()).clamp(min=1e-30).to(like.dtype).to(like.device)
 
 
 def _full_precision(rows: Tensor) -> AbstractContextManager:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bclightning.errors import DataWarning
 from bclightning.generators.base import FitContext, whole_number
+from bclightning.generators.devices import has_values
 from bclightning.generators.neighbours import nearest_neighbours
 from bclightning.generators.smote import SMOTE
 
@@ -19,6 +20,7 @@ class _BorderSMOTE(SMOTE):
     """
 
     needs_others = True
+    reads_shares = True
     weights: Tensor
 
     def __init__(self, k: int, m: int) -> None:
@@ -35,7 +37,7 @@ class _BorderSMOTE(SMOTE):
         everyone = torch.cat([rows, context.others])
         m = min(self.m, len(everyone) - 1)
         weights = self._weigh((nearest_neighbours(everyone, m, len(rows)) >= len(rows)).sum(1), m).to(rows.dtype)
-        if not weights.is_meta and not weights.any():
+        if has_values(weights) and not weights.any():
             warnings.warn(
                 f"{type(self).__name__} found no border rows among {len(rows):,}, judged by their {m} nearest "
                 "neighbours. It weighs all rows evenly, as SMOTE does.",
@@ -43,6 +45,8 @@ class _BorderSMOTE(SMOTE):
                 stacklevel=3,
             )
             weights = torch.ones_like(weights)
+        if self.row_shares is not None:
+            weights = weights * self.row_shares
         self.register_buffer("weights", weights / weights.sum())
 
     def _anchors(self, count: int, rng: torch.Generator | None) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, most_lenders
+from bclightning.generators.weights import centre
 from bclightning.seeding import make_rng
 
 _CHANCE = 0.01
@@ -32,6 +33,7 @@ class Borrowed(Generator):
 
     needs_others = True
     borrows = True
+    reads_shares = True
     centroid: Tensor
     own: Tensor
     lent: Tensor
@@ -62,12 +64,12 @@ class Borrowed(Generator):
             *torch.atleast_1d(torch.tensor(self.shrink), torch.tensor(self.spread))
         )
         self.register_buffer("factors", torch.stack([shrink.repeat(2), torch.cat([spread, -spread])], 1).to(rows))
-        self.register_buffer("centroid", rows.mean(0))
+        self.register_buffer("centroid", centre(rows, self.row_shares))
         self.register_buffer("own", rows - self.centroid)
         self.register_buffer("lent", lenders - lenders.mean(0))
 
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
-        own = self.own.index_select(0, self._integers(len(self.own), count, rng))
+        own = self.own.index_select(0, self._pick_rows(len(self.own), count, rng))
         lent = self.lent.index_select(0, self._integers(len(self.lent), count, rng))
         factors = self.factors.index_select(0, self._integers(len(self.factors), count, rng))
         return own.mul_(factors[:, :1]).addcmul_(lent, factors[:, 1:]).add_(self.centroid)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from bclightning.generators.base import spread
+from bclightning.generators.devices import where_supported
+from bclightning.generators.weights import centre, covariance_shares
 
 
 class Components(NamedTuple):
@@ -21,12 +23,18 @@ class Components(NamedTuple):
     """The standard deviation of the standardised rows along each component."""
 
 
-def principal_components(rows: Tensor) -> Components:
+def principal_components(rows: Tensor, shares: Tensor | None = None) -> Components:
     """Components without variance are left out, except that there is always one."""
     shifted = rows - rows[0]  # exact in a constant column, however large its value
-    offset, scale = shifted.mean(0), spread(shifted)
-    left, values, right = torch.linalg.svd((shifted - offset) / scale.where(scale > 0, 1), full_matrices=False)
+    offset, scale = centre(shifted, shares), spread(shifted, shares)
+    standard = (shifted - offset) / scale.where(scale > 0, 1)
+    scaled = standard if shares is None else standard * covariance_shares(shares).sqrt()[:, None]
+    left, values, right = (part.to(rows.device) for part in torch.linalg.svd(where_supported(scaled), False))
     kept = max(1, int((values > 100 * torch.finfo(rows.dtype).eps * values[0]).sum()))
-    root = math.sqrt(max(len(rows) - 1, 1))
-    deviations = values[:kept] / root
-    return Components(rows[0] + offset, left[:, :kept] * root, deviations[:, None] * right[:kept] * scale, deviations)
+    if shares is None:
+        root = math.sqrt(max(len(rows) - 1, 1))
+        deviations, scores = values[:kept] / root, left[:, :kept] * root
+    else:
+        deviations = values[:kept]
+        scores = standard @ right[:kept].T / deviations.where(deviations > 0, 1)
+    return Components(rows[0] + offset, scores, deviations[:, None] * right[:kept] * scale, deviations)

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, spread
+from bclightning.generators.devices import where_supported
+from bclightning.generators.weights import centre, covariance_shares
 
 
 class Gaussian(Generator):
@@ -15,6 +17,7 @@ class Gaussian(Generator):
     Σ is never formed or inverted, so it may be singular, and features may outnumber rows.
     """
 
+    reads_shares = True
     mean: Tensor
     factor: Tensor
     diagonal: Tensor
@@ -26,10 +29,15 @@ class Gaussian(Generator):
         self.shrinkage = shrinkage
 
     def _fit(self, rows: Tensor, context: FitContext) -> None:
-        self.register_buffer("mean", rows.mean(0))
-        self.register_buffer("diagonal", math.sqrt(self.shrinkage) * spread(rows))
+        self.register_buffer("mean", centre(rows, self.row_shares))
+        self.register_buffer("diagonal", math.sqrt(self.shrinkage) * spread(rows, self.row_shares))
         if self.shrinkage < 1:
-            factor = (rows - self.mean) * math.sqrt((1 - self.shrinkage) / max(len(rows) - 1, 1))
+            if self.row_shares is None:
+                factor = (rows - self.mean) * math.sqrt((1 - self.shrinkage) / max(len(rows) - 1, 1))
+            else:
+                factor = (rows - self.mean) * ((1 - self.shrinkage) * covariance_shares(self.row_shares)).sqrt()[
+                    :, None
+                ]
             self.register_buffer("factor", compact(factor))
 
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
@@ -50,4 +58,6 @@ class DiagonalGaussian(Gaussian):
 
 def compact(factor: Tensor) -> Tensor:
     """A matrix with the same product factorᵀ factor, a covariance, and no more rows than columns."""
-    return torch.linalg.qr(factor, mode="r").R if len(factor) > factor.shape[1] else factor
+    if len(factor) <= factor.shape[1]:
+        return factor
+    return torch.linalg.qr(where_supported(factor), mode="r").R.to(factor.device)

@@ -9,6 +9,7 @@ from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, whole_number
 from bclightning.generators.components import principal_components
 from bclightning.generators.gaussian import compact
+from bclightning.generators.weights import resampled
 
 MOST_COMPONENTS = 8
 MOST_DIRECTIONS = 32
@@ -22,6 +23,7 @@ class GaussianMixture(Generator):
     covariance of its share in all features, so the mixture has the rows' mean and covariance however wide they are.
     """
 
+    reads_shares = True
     shares: Tensor
     means: Tensor
     factors: Tensor
@@ -39,7 +41,9 @@ class GaussianMixture(Generator):
             )
 
     def _fit(self, rows: Tensor, context: FitContext) -> None:
-        memberships = self._memberships(rows, context.seed).to(rows).T
+        memberships = self._memberships(rows, context.seed).to(rows.dtype).to(rows.device).T
+        if self.row_shares is not None:
+            memberships = memberships * self.row_shares * len(rows)
         weights = memberships / memberships.sum(1, keepdim=True).clamp(min=1e-12)
         self.register_buffer("shares", memberships.mean(1))
         self.register_buffer("means", rows[0] + weights @ (rows - rows[0]))
@@ -50,18 +54,20 @@ class GaussianMixture(Generator):
         """(rows, components): the probability that each row came from each Gaussian."""
         from sklearn import exceptions, mixture  # a second to import, which the other generators need not pay
 
-        _, scores, _, deviations = principal_components(rows)
+        _, scores, _, deviations = principal_components(rows, self.row_shares)
         directions = min(MOST_DIRECTIONS, max(1, len(rows) // ROWS_PER_DIRECTION))
         points = (scores * deviations)[:, :directions].cpu().double().numpy()
         most = self.components or min(MOST_COMPONENTS, len(rows) // (2 * points.shape[1] + 2))
         if most <= 1:
             return torch.ones(len(rows), 1)
+        # scikit-learn's EM takes no weights.
+        seen = points if self.row_shares is None else points[resampled(self.row_shares.cpu().double(), seed).numpy()]
         fits: list[tuple[float, int, mixture.GaussianMixture]] = []
         for count in range(self.components or 1, most + 1):
             model = mixture.GaussianMixture(count, reg_covar=1e-3, random_state=seed % 2**32)
             with warnings.catch_warnings():  # a spare Gaussian gets no share, and an unfinished EM is still a mixture
                 warnings.simplefilter("ignore", exceptions.ConvergenceWarning)
-                fits.append((model.fit(points).bic(points), count, model))
+                fits.append((model.fit(seen).bic(seen), count, model))
             if count >= min(fits)[1] + 2:
                 break
         return torch.from_numpy(min(fits)[2].predict_proba(points))

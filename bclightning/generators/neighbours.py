@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from bclightning.generators.devices import has_values, where_supported
+
 _BLOCK_VALUES = 1 << 22
 _FOLD = 32
 _FLOAT32_ERROR = 2e-6
@@ -17,12 +19,12 @@ def nearest_neighbours(rows: Tensor, k: int, queries: int | None = None) -> Tens
     asked = torch.arange(len(rows) if queries is None else queries, device=rows.device)
     centred = (rows - rows.mean(0)).float()
     distances, found = _search(centred, asked, min(k + 1, len(rows) - 1))
-    if found.shape[1] > k and not rows.is_meta:
+    if found.shape[1] > k and has_values(rows):
         error = _FLOAT32_ERROR * (3 * centred[asked].square().sum(1) + 2 * distances[:, k])
         unsure = (~(distances[:, k] - distances[:, k - 1] > error)).nonzero()[:, 0]
         if len(unsure):
-            precise = rows.double()
-            found[unsure, :k] = _search(precise - precise.mean(0), unsure, k)[1]
+            precise = where_supported(rows).double()
+            found[unsure, :k] = _search(precise - precise.mean(0), unsure.to(precise.device), k)[1].to(rows.device)
     return found[:, :k].contiguous()
 
 

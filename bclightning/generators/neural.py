@@ -10,6 +10,7 @@ from torch.nn import functional
 from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, Tensors, whole_number
 from bclightning.generators.components import principal_components
+from bclightning.generators.devices import fully_supported
 from bclightning.seeding import make_rng
 
 _FREQUENCIES = 8
@@ -21,12 +22,12 @@ _RECIPE = 1
 class _Field(nn.Module):
     """A residual MLP from points (rows, size) and times (rows or 1, 1) to vectors. It starts as the zero field."""
 
-    def __init__(self, size: int, width: int, depth: int, rng: torch.Generator) -> None:
+    def __init__(self, size: int, width: int, depth: int, rng: torch.Generator, device: torch.device) -> None:
         super().__init__()
         self.entry, self.exit = nn.Linear(size, width, device="meta"), nn.Linear(width, size, device="meta")
         self.clock = nn.Linear(2 * _FREQUENCIES, width, device="meta")
         self.hidden = nn.ModuleList(nn.Linear(width, width, device="meta") for _ in range(depth - 1))
-        self.to_empty(device=rng.device).float()
+        self.to_empty(device=device).float()
         # Whitened rows leave a linear map nothing to learn. With the usual small weights the network would be almost
         # linear, and stay at the zero field.
         scales = {self.entry: (2.0, 1.0), self.exit: (0.0, 0.0)}
@@ -56,6 +57,7 @@ class _NeuralGenerator(Generator):
     """
 
     costly = True
+    reads_shares = True
     mean: Tensor
     loadings: Tensor
 
@@ -91,22 +93,23 @@ class _NeuralGenerator(Generator):
         train_steps = self.train_steps or min(max(2 * len(rows), 500), 2000)
         settings = [self.steps, train_steps, self.width, self.depth, self.batch_size, self.learning_rate]
         key = [type(self).__name__, _RECIPE, *settings, self.components, context.seed, rows]
+        key += [] if self.row_shares is None else [self.row_shares]
         state = context.remember(key, lambda: self._train(rows, train_steps, make_rng(rows.device, context.seed)))
         self.register_buffer("mean", state["mean"].to(rows, copy=True))
         self.register_buffer("loadings", state["loadings"].to(rows, copy=True))
         size = min(self.components, len(self.loadings))
-        self.field = _Field(size, self.width, self.depth, make_rng(rows.device, 0)).requires_grad_(False)
+        self.field = _Field(size, self.width, self.depth, make_rng(rows.device, 0), rows.device).requires_grad_(False)
         self.field.load_state_dict({name: state[name] for name in self.field.state_dict()})
 
     def _train(self, rows: Tensor, train_steps: int, rng: torch.Generator) -> Tensors:
-        mean, scores, loadings, _ = principal_components(rows)
+        mean, scores, loadings, _ = principal_components(rows, self.row_shares)
         scores = scores[:, : self.components].float().contiguous()
-        field = _Field(scores.shape[1], self.width, self.depth, rng)
-        optimizer = torch.optim.Adam(field.parameters(), fused=True)
+        field = _Field(scores.shape[1], self.width, self.depth, rng, rows.device)
+        optimizer = torch.optim.Adam(field.parameters(), fused=fully_supported(rows))
         for step in range(train_steps):
             warm_up, decay = min(1, (step + 1) / 20), 1 - step / train_steps
             optimizer.param_groups[0]["lr"] = self.learning_rate * warm_up * decay
-            points = scores[self._integers(len(scores), self.batch_size, rng)]
+            points = scores[self._pick_rows(len(scores), self.batch_size, rng)]
             optimizer.zero_grad()
             loss = self._loss(field, points, torch.empty_like(points).normal_(generator=rng), rng)
             loss.backward()

@@ -10,18 +10,20 @@ from bclightning.generators.base import FitContext, Generator, spread
 class Bootstrap(Generator):
     """Real rows, drawn with replacement."""
 
+    reads_shares = True
     rows: Tensor
 
     def _fit(self, rows: Tensor, context: FitContext) -> None:
         self.register_buffer("rows", rows.clone())
 
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
-        return self.rows.index_select(0, self._integers(len(self.rows), count, rng))
+        return self.rows.index_select(0, self._pick_rows(len(self.rows), count, rng))
 
 
 class Perturbed(Bootstrap):
     """A real row plus Gaussian noise of `scale` times each column's standard deviation in its class."""
 
+    reads_shares = True
     noise: Tensor
 
     def __init__(self, scale: float = 0.5) -> None:
@@ -32,7 +34,7 @@ class Perturbed(Bootstrap):
 
     def _fit(self, rows: Tensor, context: FitContext) -> None:
         super()._fit(rows, context)
-        self.register_buffer("noise", self.scale * spread(rows))
+        self.register_buffer("noise", self.scale * spread(rows, self.row_shares))
 
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
         return super()._sample(count, rng).addcmul_(self._normal(count, len(self.noise), rng), self.noise)

@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, whole_number
+from bclightning.generators.devices import fully_supported
 from bclightning.generators.neighbours import nearest_neighbours
 from bclightning.rows import empty_rows
 
@@ -15,10 +16,13 @@ _CACHED_VALUES = 1 << 19
 class SMOTE(Generator):
     """x + U (neighbour − x), with x, one of its `k` nearest neighbours and U in [0, 1) all uniform.
 
+    With weights, x and its neighbour are each drawn by theirs.
+
     >>> SMOTE(k=2).fit(torch.eye(4)).sample(100, seed=0).shape
     torch.Size([100, 4])
     """
 
+    reads_shares = True
     rows: Tensor
     neighbours: Tensor
 
@@ -39,11 +43,18 @@ class SMOTE(Generator):
         self.register_buffer("neighbours", nearest_neighbours(rows, self.k))
 
     def _anchors(self, count: int, rng: torch.Generator | None) -> Tensor:
-        return self._integers(len(self.rows), count, rng)
+        return self._pick_rows(len(self.rows), count, rng)
+
+    def _partners(self, anchors: Tensor, rng: torch.Generator | None) -> Tensor:
+        if self.row_shares is None:
+            choices = self._integers(self.k, len(anchors), rng)
+        else:
+            choices = torch.multinomial(self.row_shares[self.neighbours][anchors], 1, True, generator=rng)[:, 0]
+        return self.neighbours.flatten().index_select(0, anchors * self.k + choices)
 
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
         anchors = self._anchors(count, rng)
-        partners = self.neighbours.take(anchors * self.k + self._integers(self.k, count, rng))
+        partners = self._partners(anchors, rng)
         steps = self.rows.new_empty(count).uniform_(generator=rng)
         chunk = max(1, _CACHED_VALUES // self.rows.shape[1])
         if count <= chunk:
@@ -55,5 +66,7 @@ class SMOTE(Generator):
 
     def _between(self, anchors: Tensor, partners: Tensor, steps: Tensor) -> Tensor:
         """A weighted sum of two looked-up rows in one pass, with no copy of either."""
+        if not fully_supported(self.rows):
+            return torch.lerp(self.rows[anchors], self.rows[partners], steps[:, None])
         parents, weights = torch.stack([anchors, partners], 1), torch.stack([1 - steps, steps], 1)
         return functional.embedding_bag(parents, self.rows, mode="sum", per_sample_weights=weights)

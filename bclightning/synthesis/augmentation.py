@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor
 from bclightning.errors import DataWarning, InputError
 from bclightning.generators import make_generator
 from bclightning.generators.base import Remember, forget, most_lenders
+from bclightning.generators.devices import where_supported
+from bclightning.generators.weights import relative_weights, resampled
 from bclightning.losses import Guards, Objective
 from bclightning.rows import Rows
 from bclightning.seeding import derive_seed, make_rng
@@ -57,17 +60,32 @@ class Augmentation:
     Args:
         rows: Training rows only.
         labels: Their positions in `classes`.
+        weights: How much each row counts, in its class and in its class's mass. A row of weight 0 is in no group.
     """
 
-    def __init__(self, rows: Rows, labels: Tensor, classes: Sequence[Any], synthesis: Synthesis, seed: int) -> None:
+    weights: Tensor | None = None
+    """On the CPU, with a mean of 1 over the rows that count. `None` if those are equal."""
+
+    def __init__(
+        self, rows: Rows, labels: Tensor, classes: Sequence[Any], synthesis: Synthesis, seed: int, weights: Any = None
+    ) -> None:
         self.rows, self.labels, self.classes, self.synthesis, self.seed = rows, labels, classes, synthesis, seed
+        if weights is not None:
+            kept, self.weights = relative_weights(weights, len(labels))
+            if lost := set(labels.unique().tolist()) - set(labels.cpu()[kept].unique().tolist()):
+                raise InputError(
+                    f"Every training row of class {str(classes[min(lost)])!r} has a weight of zero. "
+                    "Give some of them a weight above 0, or drop the class."
+                )
+            labels = labels.cpu().masked_fill(~kept, -1)
         self.members = [(labels == c).nonzero()[:, 0].to(rows.index_device) for c in range(len(classes))]
         self.counts = [len(members) for members in self.members]
-        self.majority = self.counts.index(max(self.counts))
+        self.majority = max(range(len(classes)), key=lambda c: (self.counts[c], self.masses[c]))
+        """The class with the most rows, whatever they weigh: only it has rows to spare for generation sets."""
         self.prototype = None if synthesis.generator is None else make_generator(synthesis.generator)
         wanted = {
-            c: max(self.counts) - count if synthesis.synthetic_minority is None else synthesis.synthetic_minority
-            for c, count in enumerate(self.counts)
+            c: self._shortfall(c) if synthesis.synthetic_minority is None else synthesis.synthetic_minority
+            for c in range(len(classes))
             if c != self.majority and self.prototype is not None
         }
         self.synthetic_counts = {c: int(count) for c, count in wanted.items() if count}
@@ -75,30 +93,44 @@ class Augmentation:
         self._sources: dict[tuple[int, ...], Source] = {}
         self._centroids: dict[int, Tensor] = {}
 
+    @cached_property
+    def masses(self) -> list[float]:
+        """Each class's total weight, where a synthetic row weighs 1. Without weights, `counts`."""
+        if self.weights is None:
+            return list(self.counts)
+        return [float(self.weights[members.cpu()].sum()) for members in self.members]
+
     def objective(self, method: str, strength: float, guards: Guards) -> Objective:
         if method in ("raw", "weighted"):
             return Objective(tuple(self.class_weights(method)))
         if not self.synthetic_counts:
             cause = f"The classes are balanced, with {max(self.counts):,} training rows each"
             cause = cause if len(set(self.counts)) == 1 else "No synthetic rows were asked for"
+            if self.weights is not None and not any(map(self._shortfall, range(len(self.counts)))):
+                cause = "With their rows' weights, the smaller classes weigh as much as the largest, or more"
             warnings.warn(f"{cause}: there is nothing to generate, so {method} equals raw.", DataWarning, stacklevel=2)
         guarded = (guards.loss_cap, guards.non_negative, guards.align) if method == "bc" else ()
-        return Objective(tuple(self.counts), tuple(self.synthetic_counts.values()), strength, *guarded)
+        return Objective(tuple(self.masses), tuple(self.synthetic_counts.values()), strength, *guarded)
 
     def class_weights(self, method: str) -> list[float]:
         """The class ratio that a model trained by `method` gives probabilities for."""
         if method == "weighted":
             return [1.0] * len(self.counts)
         added = {} if method == "raw" else self.synthetic_counts
-        return [float(count + added.get(c, 0)) for c, count in enumerate(self.counts)]
+        return [float(mass + added.get(c, 0)) for c, mass in enumerate(self.masses)]
 
     def generation_size(self, label: int) -> int:
         """n₀g: by default, as many majority rows as class `label` has."""
-        return self.synthesis.generation_size or self.counts[label]
+        size = self.counts[label]
+        if self.weights is not None and size == max(self.counts):  # rare by weight alone
+            size = max(size // 2, 1)
+        return self.synthesis.generation_size or size
 
     def synthetic_majority(self, label: int) -> int:
         """ñ₀: by default, n₀ − n₁."""
-        return self.synthesis.synthetic_majority or max(max(self.counts) - self.counts[label], 1)
+        return self.synthesis.synthetic_majority or max(
+            max(self.counts) - self.counts[label], self._shortfall(label), 1
+        )
 
     def real_sample(self, most_rows: int) -> tuple[Tensor, Tensor]:
         """Up to `most_rows` evenly spaced rows of each class, and their labels."""
@@ -154,10 +186,11 @@ class Augmentation:
         generator.check_size(len(positions), subject)
         seed, others = derive_seed(self.seed, purpose), None
         if generator.borrows:
-            others = self._lent_rows(self._lenders(positions, seed) if lenders is None else lenders)
+            others = self._lent_rows(self._lenders(positions, seed) if lenders is None else lenders, seed)
         elif generator.needs_others:
-            others = self.rows.take((self.labels != label).nonzero()[:, 0])
-        generator.fit(self.rows.take(positions), others=others, seed=seed, remember=synthesis.remember)
+            others = self.rows.take(torch.cat(self.members[:label] + self.members[label + 1 :]).sort().values)
+        weighted = {} if self.weights is None else {"weights": self.weights[positions.cpu()]}
+        generator.fit(self.rows.take(positions), others=others, seed=seed, remember=synthesis.remember, **weighted)
         centroid = self._centroid(label) if synthesis.rho != 1 or synthesis.one_hot_groups else None
         return Source(generator, centroid, synthesis.rho, synthesis.one_hot_groups, seed)
 
@@ -167,6 +200,9 @@ class Augmentation:
             tensor for _, source in sorted(self._sources.items()) for tensor in source.generator.state_dict().values()
         ]
 
+    def _shortfall(self, label: int) -> int:
+        return max(round(self.masses[self.majority] - self.masses[label]), 0)
+
     def _most_lenders(self) -> int:
         return most_lenders(self.rows.take(self.members[self.majority][:1]).numel())
 
@@ -175,8 +211,10 @@ class Augmentation:
         free = majority[~torch.isin(majority, borrowers.cpu())]
         return free[torch.randperm(len(free), generator=make_rng("cpu", seed))[: self._most_lenders()]]
 
-    def _lent_rows(self, lenders: Tensor) -> Tensor:
+    def _lent_rows(self, lenders: Tensor, seed: int) -> Tensor:
         """Categories lend no spread: cut back to valid levels, it would change how often the class has each."""
+        if self.weights is not None:
+            lenders = lenders.cpu()[resampled(self.weights[lenders.cpu()], seed)]
         rows = self.rows.take(lenders)
         if columns := [column for group in self.synthesis.one_hot_groups for column in group]:
             rows = rows.index_fill(1, torch.tensor(columns, device=rows.device), 0)
@@ -184,6 +222,13 @@ class Augmentation:
 
     def _centroid(self, label: int) -> Tensor:
         if label not in self._centroids:
-            sums = [chunk.sum(0, dtype=torch.float64) for chunk in self.rows.select(self.members[label]).chunks()]
-            self._centroids[label] = (torch.stack(sums).sum(0) / self.counts[label]).to(self.rows.dtype)
+            members, sums, start = self.members[label], [], 0
+            for chunk in map(where_supported, self.rows.select(members).chunks()):
+                if self.weights is not None:
+                    weights = self.weights[members[start : start + len(chunk)].cpu()].to(chunk.device)
+                    chunk = chunk * weights.view(-1, *[1] * (chunk.ndim - 1))
+                sums.append(chunk.sum(0, dtype=torch.float64))
+                start += len(chunk)
+            centroid = torch.stack(sums).sum(0) / self.masses[label]
+            self._centroids[label] = centroid.to(self.rows.dtype).to(self.rows.device)
         return self._centroids[label]

@@ -22,6 +22,11 @@ class Batch(NamedTuple):
     labels: Tensor
     sizes: tuple[int, ...]
     """Rows of each group over all ranks. A rank holds the rows at its own number and every world-size-th after."""
+    shares: Tensor | None = None
+    """With weights, each row's share of its group, for `Objective.mean_losses`. Like `sizes`, over all ranks.
+
+    A group's shares sum to 1, but for part of a class only on average: that keeps a step's loss unbiased.
+    """
 
 
 class Batches:
@@ -39,7 +44,7 @@ class Batches:
         self, data: Augmentation, method: str, guards: Guards, batch_size: int | None = None, pooled: bool = False
     ) -> None:
         self.data, self.pooled = data, pooled
-        self.steps = math.ceil(len(data.labels) / (batch_size or len(data.labels)))
+        self.steps = math.ceil(sum(data.counts) / (batch_size or sum(data.counts)))
         filled = [] if method in ("raw", "weighted") else list(data.synthetic_counts)
         self.sources = {label: data.minority_source(label) for label in filled}
         corrected = filled if any(guards.strengths_for(method)) else []
@@ -63,13 +68,28 @@ class Batches:
             for label, source in self.sources.items()
         ]
         pairs = [self._majority_rows(label, epoch * self.steps + step, rng, pool_epoch) for label in self.blocks]
-        groups = [*real, *synthetic, *(pair[0] for pair in pairs), *(pair[1] for pair in pairs)]
+        corrections = [pair[0] for pair in pairs]
+        groups = [*real, *synthetic, *(torch.cat(parts) for parts in corrections), *(pair[1] for pair in pairs)]
         sizes = tuple(len(group) for group in groups)
+        shares = None if data.weights is None else self._shares(data.weights, real, corrections, sizes)
         if world_size > 1:
             groups = [group[(rank - sum(sizes[:g])) % world_size :: world_size] for g, group in enumerate(groups)]
         # Real rows are positions up to here, so a rank reads only its own.
         inputs = joined([group if group.is_floating_point() else data.rows.take(group) for group in groups])
-        return Batch(inputs, self._labels(sizes)[rank::world_size], sizes)
+        return Batch(inputs, self._labels(sizes)[rank::world_size], sizes, shares)
+
+    def _shares(
+        self, weights: Tensor, real: list[Tensor], corrections: list[list[Tensor]], sizes: tuple[int, ...]
+    ) -> Tensor:
+        """Synthetic rows are drawn by weight, and so count alike. So do the blocks, and a sample of a block's rows."""
+        data, shares = self.data, [torch.full((size,), 1 / size, dtype=torch.float64) for size in sizes]
+        for c, positions in enumerate(real):
+            shares[c] *= weights[positions.cpu()] * (data.counts[c] / data.masses[c])
+        for k, (blocks, parts) in enumerate(zip(self.blocks.values(), corrections, strict=True)):
+            if len(parts[0]) == len(blocks[0].correction_rows):
+                whole = weights[torch.stack(parts).cpu()]
+                shares[len(real) + len(self.sources) + k] *= (whole / whole.mean(1, keepdim=True)).flatten()
+        return torch.cat(shares).to(data.rows.dtype).to(data.rows.device)
 
     def _labels(self, sizes: tuple[int, ...]) -> Tensor:
         """Sizes seldom change from step to step, so the last labels are kept."""
@@ -96,17 +116,22 @@ class Batches:
             self._orders = epoch, orders
         return self._orders[1]
 
-    def _majority_rows(self, label: int, turn: int, rng: torch.Generator, epoch: int | None) -> tuple[Tensor, Tensor]:
-        """Positions of correction rows, and synthetic majority rows, from the blocks whose turn it is."""
+    def _majority_rows(
+        self, label: int, turn: int, rng: torch.Generator, epoch: int | None
+    ) -> tuple[list[Tensor], Tensor]:
+        """Positions of each block's correction rows, and synthetic majority rows, for the blocks whose turn it is."""
         blocks = self.blocks[label]
         used = math.ceil(len(blocks) / self.steps)
         count = math.ceil(min(self.data.synthetic_majority(label) / self.steps, self.most_majority) / used)
         active = [blocks[(turn * used + offset) % len(blocks)] for offset in range(used)]
         synthetic = [block.source.draw(count, rng, epoch) for block in active]
-        return torch.cat([self._correction_rows(block, count, rng) for block in active]), torch.cat(synthetic)
+        return [self._correction_rows(block, count, rng) for block in active], torch.cat(synthetic)
 
     def _correction_rows(self, block: Block, count: int, rng: torch.Generator) -> Tensor:
         rows = block.correction_rows
         if self.steps == 1 or count >= len(rows):
             return rows
+        if self.data.weights is not None:
+            chances = self.data.weights[rows.cpu()].float().to(rng.device)
+            return rows[torch.multinomial(chances, count, replacement=True, generator=rng).to(rows.device)]
         return rows[torch.randint(len(rows), (count,), generator=rng, device=rng.device).to(rows.device)]

@@ -1,6 +1,7 @@
 """From a fitted generator to usable synthetic rows: shrinkage, valid categories and pooling."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,7 +18,8 @@ class Source:
 
     Args:
         centroid: The mean of the whole class, also where the generator saw a part of it.
-        one_hot_groups: For each categorical variable, the positions of its 0/1 columns.
+        one_hot_groups: For each categorical variable, the positions of its 0/1 columns. Rows with a 0 in all of
+            them are one more level, as after `OneHotEncoder(drop="first")`.
     """
 
     def __init__(
@@ -47,14 +49,24 @@ class Source:
             rows = self.generator.sample(count, rng)
         if self.rho != 1 and self.centroid is not None:
             rows = torch.lerp(self.centroid, rows, self.rho)
-        if self._levels is not None:
-            # Each level that the class has is drawn in proportion to its value, by a race of exponential clocks.
-            weights = rows[:, self._levels].clamp(min=1e-12)
-            clocks = -torch.empty_like(weights).uniform_(generator=rng).log()
-            race = (weights / clocks).masked_fill(~self._allowed, -1)
-            winners = self._levels.expand(count, -1, -1).gather(2, race.argmax(2, keepdim=True))[..., 0]
-            rows = rows.index_fill(1, self._levels.flatten(), 0).scatter_(1, winners, 1)
-        return rows
+        return rows if self._levels is None else self._with_levels(rows, self._levels, rng)
+
+    def _with_levels(self, rows: Tensor, levels: Tensor, rng: torch.Generator) -> Tensor:
+        """Each level that the class has is drawn in proportion to its value, by a race of exponential clocks."""
+        values = rows[:, levels]
+        weights = values.clamp(min=1e-12)
+        clocks = -torch.empty_like(weights).uniform_(generator=rng).log()
+        speed, fastest = (weights / clocks).masked_fill(~self._allowed, -1).max(2)
+        winners = levels.expand(len(rows), -1, -1).gather(2, fastest[..., None])[..., 0]
+        # The winning time says nothing of who won, so it is a free uniform draw for the level without a column.
+        total, rest = (weights * self._allowed).sum(2), (1 - (values * self._allowed).sum(2)).clamp(min=1e-12)
+        dropped = self._has_dropped_level & ((-total / speed).exp() * (total + rest) <= rest)
+        return rows.index_fill(1, levels.flatten(), 0).scatter_(1, winners, (~dropped).to(rows.dtype))
+
+    @cached_property
+    def _has_dropped_level(self) -> Tensor:
+        assert self.centroid is not None
+        return (self.centroid[self._levels] * self._allowed).sum(1) < 1 - 1e-5
 
     def _pool_for(self, period: int) -> Tensor:
         if self._pool is None or self._pool[0] != period:

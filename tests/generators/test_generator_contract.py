@@ -11,14 +11,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from imblearn.over_sampling import SMOTE as OutsideSMOTE
 from omegaconf import OmegaConf
+from simulated_device import DEVICE, simulated_device
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KernelDensity
 
+from bclightning import Guards
 from bclightning.errors import InputError
 from bclightning.estimator.classifier import BiasCorrectedClassifier
-from bclightning.generators import GENERATORS, Diffusion, External, FlowMatching, make_generator
+from bclightning.generators import GENERATORS, Bootstrap, Diffusion, External, FlowMatching, make_generator
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
+from bclightning.synthesis.batches import Batches
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*found no border rows")
 
@@ -156,6 +159,48 @@ def test_samples_stay_near_the_rows_at_any_scale_and_with_ties(name, count, feat
     drawn = fit(PROTOTYPES[name], rows).sample(100, seed=0)
     bandwidth = 0.1 * (name == "fit_and_sample")
     assert ((drawn - rows.mean(0)).abs() <= 5 * (rows.amax(0) - rows.amin(0) + bandwidth) + 1e-4 * 10.0**power).all()
+
+
+def test_samples_follow_the_weighted_mean_and_spread(generator):
+    rows, others = normal(600, 2), 0.8 * normal(600, 2, seed=1) + 0.6
+    weights = torch.where(rows[:, 0] > 0, 20.0, 1.0) * (-0.5 * rows[:, 1] ** 2).exp()
+    drawn = generator.fit(rows, others=others, weights=weights).sample(4000, seed=0)
+    np.testing.assert_allclose(drawn.mean(0), np.average(rows, 0, weights), atol=0.25)
+    np.testing.assert_allclose(drawn.std(0), np.cov(rows.T, aweights=weights).diagonal() ** 0.5, atol=0.17)
+
+
+def test_rows_of_weight_zero_and_the_weights_scale_change_nothing(generator):
+    rows, others, weights = normal(40, 3), normal(40, 3, seed=1), torch.arange(40) % 4
+    rows[weights == 0] = 1e6
+    zeroed = generator.fit(rows, others=others, weights=8 * weights).sample(50, seed=0)
+    without = generator.fit(rows[weights > 0], others=others, weights=weights[weights > 0]).sample(50, seed=0)
+    assert torch.equal(zeroed, without)
+
+
+def test_a_subclass_that_knows_no_weights_gets_its_rows_resampled():
+    class Cycle(Bootstrap):
+        def _sample(self, count, rng):
+            return self.rows[torch.arange(count) % len(self.rows)]
+
+    assert Cycle().fit([0, 1, 2, 3], weights=[1, 1e-9, 2, 1]).sample(4).tolist() == [0, 2, 2, 3]
+
+
+@pytest.mark.parametrize(("float64", "weighted"), [(True, False), (False, False), (False, True)])
+def test_another_device_gives_the_batches_of_the_cpu(generator, float64, weighted):
+    rows, labels = two_classes()
+    rows = torch.cat([rows, torch.eye(3)[torch.arange(400) % 3, 1:]], 1)
+    rows[1:8] = rows[0]  # ties send the neighbour search to float64
+    synthesis, weights = Synthesis(generator, 0.7, one_hot_groups=[[3, 4]]), 1 + torch.arange(400) % 3
+
+    def batch(device):
+        data = Augmentation(Rows(rows).to(device), labels, [0, 1], synthesis, 0, weights if weighted else None)
+        return Batches(data, "bc", Guards(max_blocks=2), 100).batch(0, 1)
+
+    with simulated_device(float64):
+        placed = batch(DEVICE)
+        assert {tensor.device for tensor in placed if isinstance(tensor, torch.Tensor)} == {DEVICE}
+        moved = [part.cpu() if isinstance(part, torch.Tensor) else part for part in placed]
+    torch.testing.assert_close(moved, list(batch(torch.device("cpu"))), atol=1e-3, rtol=0)
 
 
 def two_classes(seed=0, gap=1):

@@ -105,3 +105,15 @@ def test_synthetic_rows_hold_one_level_of_their_own_class(generator):
     synthetic = groups(Batches(data, "syn", Guards()).batch(0, 0))[2]
     assert set(map(tuple, synthetic[:, 4:7].tolist())) == {(1, 0, 0), (0, 1, 0)}
     assert set(map(tuple, synthetic[:, 7:].tolist())) == {(1, 0), (0, 1)}
+
+
+@pytest.mark.parametrize("generator", ["smote", "bootstrap", "borrowed"])
+def test_a_level_without_a_column_keeps_its_frequency(generator):
+    """Each group lacks its first level. The rare class has it at times in one, always in one and never in one."""
+    labels, turn = (torch.arange(20_000) < 100).long(), torch.arange(20_000)
+    first = torch.eye(3)[torch.tensor([0, 0, 0, 1, 2])[turn % 5], 1:]
+    rows = torch.cat([first, ((1 - labels) * (turn % 2))[:, None], torch.maximum(labels, turn % 2)[:, None]], 1)
+    data = augmentation(rows, labels, generator=generator, rho=0.5, one_hot_groups=[[0, 1], [2], [3]])
+    synthetic = groups(Batches(data, "syn", Guards()).batch(0, 0))[2]
+    assert set(map(tuple, synthetic.tolist())) == {(0, 0, 0, 1), (1, 0, 0, 1), (0, 1, 0, 1)}
+    assert synthetic[:, :2].mean(0).tolist() == pytest.approx([0.2, 0.2], abs=0.01)
