@@ -17,7 +17,7 @@ COPY conf /source/conf
 COPY bclightning /source/bclightning
 # The version is that of the copied source.
 # hadolint ignore=DL3013
-RUN pip install --no-cache-dir "/source[joblib]" \
+RUN pip install --no-cache-dir "/source[dicom,joblib,pretrained]" \
     && useradd --uid 1000 trainer \
     && install -d -o trainer /runs /store
 

@@ -1,15 +1,28 @@
 name: bclightning
 
-x-image: &image
-  build:
-    context: ..
-    dockerfile: docker/Dockerfile
-    args:
-      TORCH: ${TORCH:-cpu}
+x-build: &build
+  context: ..
+  dockerfile: docker/Dockerfile
+  args:
+    TORCH: ${TORCH:-cpu}
+
+x-trainer: &trainer
+  # Data loaders and NCCL pass tensors through /dev/shm, of which Docker gives 64 MB.
+  shm_size: ${SHM_SIZE:-8gb}
+  depends_on:
+    mlflow:
+      condition: service_healthy
+  environment:
+    MLFLOW_TRACKING_URI: http://mlflow:5000
+    BCLIGHTNING_MLFLOW_UI: http://127.0.0.1:5000
+    HF_HOME: /runs/huggingface
+  volumes:
+    - ${DATA_DIR:-../data}:/data:ro
+    - runs:/runs
 
 services:
   mlflow:
-    <<: *image
+    build: *build
     command: >-
       mlflow server --host 0.0.0.0 --port 5000 --workers 2
       --backend-store-uri sqlite:////store/mlflow.db
@@ -25,15 +38,23 @@ services:
       start_period: 90s
 
   trainer:
-    <<: *image
-    depends_on:
-      mlflow:
-        condition: service_healthy
-    environment:
-      MLFLOW_TRACKING_URI: http://mlflow:5000
-    volumes:
-      - ${DATA_DIR:-../data}:/data:ro
-      - runs:/runs
+    <<: *trainer
+    build: *build
+
+  trainer-gpu:
+    <<: *trainer
+    profiles: [gpu]
+    build:
+      <<: *build
+      args:
+        TORCH: ${TORCH_GPU:-cu130}
+    deploy:
+      resources:
+        reservations:
+          devices:
+            - driver: nvidia
+              count: all
+              capabilities: [gpu]
 
 volumes:
   store:
