@@ -28,3 +28,7 @@ def connectable(uri: str) -> str:
 
 def scrub(text: str) -> str:
     return _PASSWORD.sub(rf"\g<1>{_MASK}\3", text)
+
+
+def without_login(uri: str) -> str:
+    return re.sub(r"://[^/]*@", "://", scrub(uri))

@@ -1,9 +1,6 @@
-"""A saved model as an MLflow model that takes raw columns. Stored models name this module as their loader."""
+"""What MLflow runs to serve a logged model on raw columns. Stored models name this module as their loader."""
 
 import base64
-import tempfile
-from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -13,26 +10,6 @@ from bclightning.data.pixels import BadFile
 from bclightning.data.tables import find_column
 from bclightning.errors import InputError
 from bclightning.saved import load_model
-
-
-def log_model(client: Any, run_id: str, folder: Path) -> None:
-    """Log it as `runs:/RUN_ID/model`. It has no signature, which would refuse a missing whole number."""
-    from mlflow import pyfunc
-    from mlflow.models import Model
-
-    with tempfile.TemporaryDirectory() as scratch:
-        target, description = Path(scratch) / "model", Model(artifact_path="model", run_id=run_id)
-        pyfunc.save_model(
-            target, loader_module=__name__, data_path=str(folder), mlflow_model=description, pip_requirements=_needs()
-        )
-        client.log_artifacts(run_id, str(target), "model")
-
-
-def _needs() -> list[str]:
-    try:
-        return [f"bclightning>={version('bclightning')}"]
-    except PackageNotFoundError:
-        return ["bclightning"]
 
 
 class _Served:

@@ -1,0 +1,165 @@
+"""Records on their way into a store. Hosted stores are mocks: no cloud client is ever made."""
+
+import json
+import shutil
+import sqlite3
+import sys
+from contextlib import closing
+from unittest import mock
+
+import pytest
+from mlflow.exceptions import MlflowException
+from support import ROOT, mlflow_runs
+
+from bclightning.errors import DataWarning, InputError
+from bclightning.tracking import connection, database, store
+from bclightning.tracking.addresses import directions, tracking_uri
+from bclightning.tracking.records import Record, saved_records
+from bclightning.tracking.tracker import Tracker
+from bclightning.tracking.view import VIEW_TAG
+
+JOB = ROOT / "tests/fixtures/job-v1"
+ARN = "arn:aws:sagemaker:eu-west-1:000000000000:mlflow-tracking-server/team"
+
+
+@pytest.fixture(scope="module")
+def empty_store(tmp_path_factory):
+    file = tmp_path_factory.mktemp("store") / "mlflow.db"
+    database.open_database(f"sqlite:///{file}")
+    return file
+
+
+@pytest.fixture
+def store_in_workdir(empty_store, workdir):
+    shutil.copy(empty_store, workdir)
+
+
+def tracker(folder, uri=None):
+    return Tracker({"enabled": True, "uri": uri}, folder)
+
+
+def sql(file, statement):
+    with closing(sqlite3.connect(file)) as opened, opened:
+        return opened.execute(statement).fetchall()
+
+
+def test_a_store_that_was_left_half_made_is_made_whole(workdir):
+    from mlflow.store.tracking.dbmodels.initial_models import Base
+    from sqlalchemy import create_engine
+
+    Base.metadata.create_all(create_engine("sqlite:///mlflow.db"))
+    sql("mlflow.db", "CREATE TABLE experiment_tags (key TEXT)")  # a migration that was cut off before its stamp
+    assert tracker(workdir).publish(Record("run", "trial"))
+    assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"]
+
+
+def test_an_interrupted_creation_leaves_no_store(workdir, monkeypatch):
+    monkeypatch.setattr("alembic.command.upgrade", mock.Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        database.open_database(tracking_uri(None))
+    assert not list(workdir.glob("*.db"))
+
+
+def test_a_broken_store_keeps_its_runs(store_in_workdir, workdir):
+    sql("mlflow.db", "INSERT INTO runs (run_uuid, experiment_id) VALUES ('kept', 0)")
+    sql("mlflow.db", "DELETE FROM experiments")
+    sql("mlflow.db", "UPDATE alembic_version SET version_num = 'unknown'")
+    with pytest.warns(DataWarning, match="kept locally"):
+        assert not tracker(workdir).publish(Record("run", "trial"))
+    assert sql("mlflow.db", "SELECT run_uuid FROM runs") == [("kept",)]
+
+
+def test_a_file_that_is_no_database_is_left_alone(workdir):
+    (workdir / "mlflow.db").write_text("my notes " * 100)
+    with pytest.warns(DataWarning, match="not a database"):
+        tracker(workdir).publish(Record("run", "trial"))
+    assert (workdir / "mlflow.db").read_text() == "my notes " * 100
+
+
+def test_a_released_record_gets_its_data_set_and_every_column_of_the_view(store_in_workdir, workdir):
+    record = next(record for record in saved_records(JOB) if record.params["method"] == "bc")
+    record.artifacts = {}
+    (sending := tracker(workdir)).publish(record)
+    client, (run,) = mlflow_runs()
+    (used,) = run.inputs.dataset_inputs
+    assert (used.dataset.name, used.dataset.digest) == ("patients", record.params["data_fingerprint"])
+    assert json.loads(used.dataset.profile) == {"num_rows": 300}
+    view = json.loads(json.loads(client.get_experiment(run.info.experiment_id).tags[VIEW_TAG])["state"])
+    columns = [column.replace("`", "").split(".", 1) for column in view["selectedColumns"]]
+    assert {"test/balanced_bce", "validated/delta0", "method", "generator", "rho"} <= {name for _, name in columns}
+    assert all(name in getattr(run.data, kind) for kind, name in columns if kind != "attributes")
+    assert f"/#/experiments/{run.info.experiment_id}/runs?viewStateShareKey=bclightning" in sending.directions()
+
+
+def test_a_finished_run_gets_a_missing_model_once(store_in_workdir):
+    record = Record("run", "trial")
+    assert [tracker(JOB).publish(record) for _ in range(2)] == [True, False]
+    record.model = "models/bc"
+    assert [tracker(JOB).publish(record) for _ in range(2)] == [True, False]
+    client, (run,) = mlflow_runs()
+    assert "model/MLmodel" in [file.path for file in client.list_artifacts(run.info.run_id, "model")]
+
+
+@pytest.mark.slow
+def test_a_second_process_sends_and_this_one_takes_over_when_it_is_gone(store_in_workdir, workdir):
+    uri, record = tracking_uri(None), Record("run", "trial", history=[{"epoch": 0, "loss": 2.0}])
+    with mock.patch.dict(sys.modules):
+        del sys.modules["mlflow"]
+        connection.warm_up(uri)
+    process, sending = connection._senders[uri].process, tracker(workdir)
+    with mock.patch.object(connection, "_store", pytest.fail):
+        sending.update(record)
+    process.kill()
+    record.history.append({"epoch": 1, "loss": 1.0})
+    assert sending.publish(record)
+    client, (run,) = mlflow_runs()
+    assert [point.value for point in client.get_metric_history(run.info.run_id, "loss")] == [2, 1]
+    assert not connection._senders
+
+
+@pytest.fixture
+def hosted(monkeypatch):
+    """A store that forbids reading any experiment but one's own."""
+
+    def by_name(name):
+        if name == "Default":
+            raise MlflowException("Permission denied")
+
+    client = mock.Mock(get_experiment_by_name=by_name, search_runs=lambda *_: [])
+    monkeypatch.setattr(store, "MlflowClient", lambda uri: client)
+    connection._store.cache_clear()
+    yield client
+    connection._store.cache_clear()
+
+
+@pytest.mark.parametrize(
+    ("uri", "given", "made"),
+    [
+        ("http://127.0.0.1:1", "trial", "trial"),
+        (ARN, "trial", "trial"),
+        ("databricks", "trial", "/Shared/trial"),
+        ("databricks://profile", "/Users/me/trial", "/Users/me/trial"),
+    ],
+)
+def test_a_hosted_store_gets_a_name_that_it_accepts(hosted, tmp_path, uri, given, made):
+    assert tracker(tmp_path, uri).publish(Record("run", given))
+    assert hosted.create_experiment.call_args.args == (made,)
+    hosted.set_terminated.assert_called_once()
+
+
+def test_a_failure_at_sagemaker_names_its_plugin(hosted, tmp_path):
+    hosted.create_experiment.side_effect = MlflowException("unsupported URI")
+    with pytest.warns(DataWarning, match="sagemaker-mlflow"):
+        tracker(tmp_path, ARN).publish(Record("run", "trial"))
+
+
+def test_a_link_holds_no_login():
+    assert directions("https://me:p@ss@host/mlflow/", "trial", "7").split()[-1].startswith("https://host/mlflow/#/")
+    assert "secret" not in directions("postgresql://me:secret@host/runs", "trial", "7")
+
+
+def test_a_cut_off_record_is_named(workdir):
+    shutil.copytree(JOB, "job")
+    (workdir / "job/tracking/bc.json").write_text('{"na')
+    with pytest.raises(InputError, match=r"bc\.json is cut off"):
+        saved_records(workdir / "job")
