@@ -41,7 +41,7 @@ def advice(uri: str) -> str:
 
 def directions(uri: str, name: str, experiment_id: str) -> str:
     """How to see an experiment's scores side by side."""
-    page = f"/#/experiments/{experiment_id}/runs?viewStateShareKey={VIEW}"
+    page = f"/#/experiments/{experiment_id}/runs?viewStateShareKey={VIEW}&workflowType=machine_learning"
     if address := os.environ.get("BCLIGHTNING_MLFLOW_UI") or (uri.startswith("http") and without_login(uri)):
         return f"The scores in MLflow: {address.rstrip('/')}{page}"
     if uri.startswith("databricks") or _SAGEMAKER.match(uri):

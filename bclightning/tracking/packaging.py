@@ -3,7 +3,6 @@
 import platform
 import shutil
 import tempfile
-from collections.abc import Iterator
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -21,11 +20,6 @@ _PLACE, _DESCRIPTION = "model", "MLmodel"
 
 _ALWAYS = ("mlflow", "numpy", "pandas", "pyarrow", "safetensors", "scikit-learn", "scipy", "torch")
 _FOR_INPUT = {"images": ("pillow", "pydicom"), "videos": ("av", "pillow")}
-_FOR_ENCODER = {
-    "resnet18": ("torchvision",),
-    "timm": ("timm", "torchvision"),
-    "transformers": ("transformers", "torchvision"),
-}
 
 
 def log_model(client: MlflowClient, run_id: str, folder: Path) -> None:
@@ -68,14 +62,12 @@ def save_model(folder: Path, target: Path, run_id: str | None = None) -> None:
 def requirements(description: dict[str, Any]) -> list[str]:
     """What the model in a model.json needs, at the versions installed here. A build tag such as +cpu is left out."""
     names = {*_ALWAYS, *_FOR_INPUT.get(description["input"], ())}
-    names.update(name for library in _encoders(description) for name in _FOR_ENCODER.get(library, ()))
+    if description.get("encoder") and description["input"] != "table":
+        names.add("torchvision")
+    if library := description.get("library"):
+        names.add(library)
     pinned = []
     for name in sorted(names):
         with suppress(PackageNotFoundError):  # an extra that the model was made without
             pinned.append(f"{name}=={version(name).partition('+')[0]}")
     return pinned
-
-
-def _encoders(description: dict[str, Any]) -> Iterator[str]:
-    if isinstance(encoder := description.get("encoder"), str):
-        yield encoder

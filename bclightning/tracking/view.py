@@ -7,15 +7,15 @@ from bclightning.tracking.records import now
 
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 
+_SCORE = "metrics.`test/balanced_bce`"
 _COLUMNS = {
-    "attributes.`Dataset`": 150,
-    "params.`method`": 100,
-    "params.`generator`": 110,
-    "params.`rho`": 70,
-    "params.`seed`": 70,
-    "metrics.`test/balanced_bce`": 170,
-    "metrics.`validated/delta0`": 170,
-    "metrics.`test/roc_auc`": 130,
+    _SCORE: 160,
+    "metrics.`validated/delta0`": 135,
+    "params.`method`": 90,
+    "params.`generator`": 100,
+    "params.`rho`": 60,
+    "params.`seed`": 65,
+    "attributes.`Dataset`": 180,
     "tags.`chosen`": 90,
 }
 
@@ -27,7 +27,7 @@ def saved_view() -> str:
         "columnOrder": list(_COLUMNS),
         "columnWidths": _COLUMNS,
         # In any order but that of their start, a sweep's runs are listed, not folded into their parent.
-        "orderByKey": "attributes.end_time",
-        "orderByAsc": False,
+        "orderByKey": _SCORE,
+        "orderByAsc": True,
     }
     return json.dumps(state | {"name": "Scores", "createdAt": now(), "state": json.dumps(state)})
