@@ -68,5 +68,11 @@ class SMOTE(Generator):
         """A weighted sum of two looked-up rows in one pass, with no copy of either."""
         if not fully_supported(self.rows):
             return torch.lerp(self.rows[anchors], self.rows[partners], steps[:, None])
-        parents, weights = torch.stack([anchors, partners], 1), torch.stack([1 - steps, steps], 1)
+        parents, weights = anchors.new_empty(len(steps), 2), steps.new_empty(len(steps), 2)
+        parents[:, 0], parents[:, 1], weights[:, 0], weights[:, 1] = (
+            anchors,
+            partners,
+            1 - steps,
+            steps,
+        )  # stack is slow
         return functional.embedding_bag(parents, self.rows, mode="sum", per_sample_weights=weights)

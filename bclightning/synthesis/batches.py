@@ -89,7 +89,7 @@ class Batches:
             if len(parts[0]) == len(blocks[0].correction_rows):
                 whole = weights[torch.stack(parts).cpu()]
                 shares[len(real) + len(self.sources) + k] *= (whole / whole.mean(1, keepdim=True)).flatten()
-        return torch.cat(shares).to(data.rows.dtype).to(data.rows.device)
+        return torch.cat(shares).to(torch.promote_types(data.rows.dtype, torch.float32)).to(data.rows.device)
 
     def _labels(self, sizes: tuple[int, ...]) -> Tensor:
         """Sizes seldom change from step to step, so the last labels are kept."""

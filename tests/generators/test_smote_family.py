@@ -29,6 +29,15 @@ def assert_exact(rows, k, queries=None):
     assert (with_self.sort(1).values.diff(dim=1) > 0).all()
 
 
+@pytest.mark.parametrize(("count", "features"), [(333, 40), (6500, 16)], ids=["mirrored", "binned"])
+def test_the_search_by_halves_finds_the_same_neighbours_in_the_same_order(count, features):
+    rows = np.random.default_rng(0).normal(size=(count, features))
+    rows[-9:] = rows[0]
+    assert_exact(rows, 5)
+    rows = torch.tensor(rows, dtype=torch.float32)
+    assert torch.equal(rows[nearest_neighbours(rows, 5)], rows[nearest_neighbours(rows, 5, queries=count)])
+
+
 @pytest.mark.parametrize("count", [6, 200, 3500])
 @pytest.mark.parametrize("layout", ["plain", "duplicates", "far clusters"])
 def test_neighbours_match_scikit_learn(count, layout):
