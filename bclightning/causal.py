@@ -1,6 +1,7 @@
 """Treatment effects by cross-fitted augmented inverse propensity weighting (AIPW), where one arm is rare."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -9,14 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from sklearn.base import clone, is_classifier
+from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import StratifiedKFold
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import check_array, check_random_state
 
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.estimator.classifier import BiasCorrectedClassifier
+from bclightning.estimator.frames import dense, encode, fit_encoder
 
 __all__ = ["Overlap", "TreatmentEffect", "treatment_effect"]
 
@@ -77,12 +80,16 @@ def treatment_effect(
     folds: int = 5,
     clip: float | str = "auto",
     restore_prevalence: bool = True,
+    calibrate: bool | str = "auto",
+    one_hot_groups: Sequence[Sequence[int]] | str = "auto",
 ) -> TreatmentEffect:
     """The average effect of a 0/1 `treatment` on `outcome`, if X holds everything that drives both.
 
     Args:
+        X: Numbers, or a DataFrame as it is. Categories and missing values are encoded once, from all rows.
         estimand: "ate" averages over all rows, "att" over the treated.
-        method, generator, rho, l2: The propensity model, a `BiasCorrectedClassifier`. It fills up the smaller arm.
+        method, generator, rho, l2, calibrate, one_hot_groups: The propensity model, a `BiasCorrectedClassifier`.
+            It fills up the smaller arm.
         outcome_model: A scikit-learn regressor, or a classifier for a 0/1 outcome. A copy is fitted on each arm.
             The default is least squares.
         folds: Each row's predictions come from models fitted on the other folds.
@@ -93,12 +100,16 @@ def treatment_effect(
     """
     if estimand not in ("ate", "att"):
         raise InputError(f"Unknown estimand {estimand!r}. Use 'ate' (all rows) or 'att' (the treated).")
-    rows, treated, outcome = _read(X, treatment, outcome)
+    if (encoder := fit_encoder(X, stacklevel=3)) is not None:
+        encoded = pd.DataFrame(encode(encoder, X), columns=encoder.feature_names)
+        X, one_hot_groups = X if _selects_columns(outcome_model) else encoded, encoder.one_hot_groups
+    rows, treated, outcome = _read(X if encoder is None else encoded, treatment, outcome)
     _check_folds(folds, treated)
     restored = restore_prevalence or method == "raw"
     low, high = _bounds(clip, treated.mean() if restored else 0.5, estimand)
     seed = int(check_random_state(random_state).randint(2**31))
     classifier = BiasCorrectedClassifier(generator, rho, method, l2, prior="train" if restored else "balanced")
+    classifier.set_params(calibrate=calibrate, one_hot_groups=one_hot_groups)
     outcome_model = _outcome_model(outcome_model, outcome, seed)
     table = X.iloc if isinstance(X, pd.DataFrame) else rows  # an outcome pipeline may select columns by name
 
@@ -128,9 +139,10 @@ def treatment_effect(
 
 def _read(X: Any, treatment: Any, outcome: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     try:
-        rows = check_array(X, dtype=np.float64, ensure_all_finite=False)
+        rows = check_array(X, dtype=np.float64, ensure_all_finite=False, accept_sparse="csr")
     except (TypeError, ValueError) as error:
-        raise InputError(f"X must be a dense table of numbers. Encode text columns first. ({error})") from error
+        raise InputError(f"X must be a table of numbers, or a DataFrame. ({error})") from error
+    rows = dense(rows)
     arms, outcome = _column("treatment", treatment, len(rows)), _column("outcome", outcome, len(rows))
     for name, values in (("X", rows), ("treatment", arms), ("outcome", outcome)):
         if bad := int((~np.isfinite(values)).sum()):
@@ -182,6 +194,11 @@ def _outcome_model(model: Any, outcome: np.ndarray, seed: int) -> Any:
         raise InputError(f"{type(model).__name__} needs predict_proba and a 0/1 outcome here. Use a regressor.")
     unset = [name for name, value in model.get_params().items() if name.endswith("random_state") and value is None]
     return clone(model).set_params(**dict.fromkeys(unset, seed))
+
+
+def _selects_columns(model: Any) -> bool:
+    """A pipeline that starts by choosing columns was written for the user's DataFrame, and does its own encoding."""
+    return isinstance(model, Pipeline) and isinstance(model[0], ColumnTransformer)
 
 
 def _expectation(model: Any, rows: Any) -> np.ndarray:

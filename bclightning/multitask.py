@@ -10,14 +10,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.base import TransformerMixin, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.estimator.classifier import BiasCorrectedClassifier
+from bclightning.estimator.frames import TableEstimator
 from bclightning.losses import class_logits
 from bclightning.rows import encode_labels
 from bclightning.scoring.metrics import classification_metrics
@@ -37,7 +38,7 @@ class _Task(NamedTuple):
     labels: np.ndarray
 
 
-class SharedSubspace(TransformerMixin, BaseEstimator):
+class SharedSubspace(TransformerMixin, TableEstimator):
     """Fits each task, and keeps the leading singular directions of their coefficients M = (β₁, …, β_K).
 
     The SVD is taken for features scaled to unit variance within tasks, so that units do not matter. A β over three
@@ -52,6 +53,7 @@ class SharedSubspace(TransformerMixin, BaseEstimator):
     Attributes:
         models_: Each task's own fit, by the task's name.
         components_: (rank, features): the shared directions, as coefficients in the units of X.
+        encoder_: The `TableEncoder` that all tasks share, for a DataFrame that holds more than numbers, or None.
         rank_, eigenvalues_: The rank that was used, and the eigenvalues of M Mᵀ that can differ from 0.
     """
 
@@ -68,26 +70,30 @@ class SharedSubspace(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> np.ndarray:
         """Each row's `rank_` coordinates in the subspace."""
         check_is_fitted(self, "components_")
-        return validate_data(self, X, dtype=np.float64, reset=False) @ self.components_.T
+        return self._read(X) @ self.components_.T
 
     def transfer(self, X: Any, y: Any) -> Pipeline:
         """A classifier for a new task, which has only `rank_` coefficients and an intercept to learn from its rows."""
         check_is_fitted(self, "components_")
         frozen = FrozenEstimator(copy.copy(self))  # a later refit of `self` must not change the returned model
-        return make_pipeline(frozen, self._new_classifier()).fit(X, y)
+        return make_pipeline(frozen, self._new_classifier(projected=True)).fit(X, y)
 
-    def _new_classifier(self) -> Any:
-        return BiasCorrectedClassifier() if self.classifier is None else clone(self.classifier)
+    def _new_classifier(self, projected: bool = False) -> Any:
+        """A classifier for encoded rows or, if `projected`, for their coordinates, which have no categories."""
+        model = BiasCorrectedClassifier() if self.classifier is None else clone(self.classifier)
+        if isinstance(model, BiasCorrectedClassifier) and (projected or self.encoder_ is not None):
+            model.set_params(one_hot_groups=[] if projected or self.encoder_ is None else self.encoder_.one_hot_groups)
+        return model
 
     def _fit(self, X: Any, y: Any, task: Any, fewest_tasks: int) -> list[_Task]:
         for name, value, default in (("rank", self.rank, "auto"), ("max_rank", self.max_rank, None)):
             if value != default and not (isinstance(value, Integral) and int(value) >= 1):
                 raise InputError(f"{name} is {value!r}. Set it to a whole number, 1 or more, or leave it out.")
-        tasks = _split_tasks(validate_data(self, X, dtype=np.float64), y, task, fewest_tasks)
+        tasks = _split_tasks(self._read_training(X).astype(np.float64, copy=False), y, task, fewest_tasks)
         self.models_ = {}
         for name, rows, labels in tasks:
             with _naming(name):
-                self.models_[name] = self._new_classifier().fit(rows, labels)
+                self.models_[name] = _linear(self._new_classifier()).fit(rows, labels)
         if not hasattr(self.models_[tasks[0].name], "coef_"):
             raise InputError(f"{type(self.classifier).__name__} has no coef_ to share. Use a linear classifier.")
         self._decompose(tasks)
@@ -133,7 +139,7 @@ def leave_one_task_out(
     if not isinstance(folds, Integral) or folds < 2:
         raise InputError(f"folds is {folds!r}. Set it to a whole number, 2 or more.")
     subspace = SharedSubspace() if subspace is None else clone(subspace)
-    tasks = subspace._fit(np.asarray(X), y, task, fewest_tasks=3)
+    tasks = subspace._fit(X, y, task, fewest_tasks=3)
     rarest = [int(np.unique(task.labels, return_counts=True)[1].min()) for task in tasks]
     if small := [task.name for task, count in zip(tasks, rarest, strict=True) if count < folds]:
         cause = f"The tasks {listing(small)} have fewer than {folds} rows of a class, one for each fold"
@@ -145,15 +151,24 @@ def leave_one_task_out(
         if count < folds:
             continue
         subspace._decompose([other for other in tasks if other.name != name])
+        alone, within = subspace._new_classifier(), subspace._new_classifier(projected=True)
+        coordinates = rows @ subspace.components_.T
         with _naming(name):
             scores = [
-                _scores("alone", subspace._new_classifier().fit(rows[kept], labels[kept]), rows[held], labels[held])
-                | _scores("transfer", subspace.transfer(rows[kept], labels[kept]), rows[held], labels[held])
+                _scores("alone", clone(alone).fit(rows[kept], labels[kept]), rows[held], labels[held])
+                | _scores(
+                    "transfer", clone(within).fit(coordinates[kept], labels[kept]), coordinates[held], labels[held]
+                )
                 for kept, held in StratifiedKFold(folds, shuffle=True, random_state=random_state).split(rows, labels)
             ]
         facts = {"task": name, "rows": len(rows), "minority_rows": count, "rank": subspace.rank_}
         results.append(facts | pd.DataFrame(scores).mean().to_dict())
     return pd.DataFrame(results)
+
+
+def _linear(model: Any) -> Any:
+    """Only coefficients are shared, so a blend must put nothing into trees or kernels."""
+    return model.set_params(auto_centres=0) if isinstance(model, BiasCorrectedClassifier) else model
 
 
 @contextmanager

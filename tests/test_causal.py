@@ -15,6 +15,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 from bclightning.causal import treatment_effect
 from bclightning.errors import DataWarning, InputError
@@ -109,6 +110,18 @@ def test_units_and_containers_do_not_matter():
     by_name = make_pipeline(make_column_transformer(("passthrough", ["a", "b"])), LinearRegression())
     named = treatment_effect(pd.DataFrame(X, columns=["a", "b"]), treatment, outcome, **QUICK, outcome_model=by_name)
     assert named.estimate == pytest.approx(plain.estimate)
+
+
+def test_a_frame_with_a_category_and_gaps_removes_confounding():
+    rng = np.random.default_rng(0)
+    city = rng.choice(["Oslo", "Rome", "Bern"], 3000)
+    frame = pd.DataFrame({"city": city, "age": np.where(rng.random(3000) < 0.1, np.nan, rng.normal(size=3000))})
+    treatment = rng.random(3000) < np.where(city == "Rome", 0.4, 0.1)
+    outcome = treatment + 3 * (city == "Rome") + rng.normal(size=3000)
+    own = make_pipeline(make_column_transformer((OneHotEncoder(), ["city"])), LinearRegression())
+    for model in (None, DummyRegressor(), own):
+        effect = treatment_effect(frame, treatment, outcome, method="syn", l2=0.001, outcome_model=model)
+        assert abs(effect.estimate - 1) < 3 * effect.std_error < 0.5
 
 
 def test_a_classifier_gives_risks_for_a_binary_outcome():

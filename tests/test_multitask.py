@@ -120,6 +120,17 @@ def test_a_transferred_model_keeps_labels_and_outlives_a_refit():
     assert set(model.predict(frame)) == {"mine", "clutter"}
 
 
+def test_tasks_share_one_encoding_of_a_frame():
+    X, y, task, _ = planted(tasks=4, features=3, rank=1)
+    ward = np.where(y & (task > 0) & (X[:, 0] > 0), "icu", np.where(X[:, 1] > 0, "east", "west"))
+    frame = pd.DataFrame(X).add_prefix("x").assign(ward=ward)  # task 0 lacks a level
+    subspace = SharedSubspace(BiasCorrectedClassifier(method="syn", l2=0.01)).fit(frame, y, task)
+    assert subspace.components_.shape[1] == 6
+    assert all(model.one_hot_groups == [[3, 4, 5]] for model in subspace.models_.values())
+    assert subspace.transfer(frame[task == 1], y[task == 1]).score(frame[task == 1], y[task == 1]) > 0.7
+    assert leave_one_task_out(frame, y, task, subspace)["alone_roc_auc"].min() > 0.8
+
+
 def test_tasks_with_too_few_rare_rows_are_named_and_skipped():
     X, y, task, _ = planted(tasks=5)
     y[task < 2], y[0] = False, True

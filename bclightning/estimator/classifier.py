@@ -1,33 +1,37 @@
 """The correction as a scikit-learn classifier."""
 
 import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import check_random_state
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import ClassifierMixin
+from sklearn.utils import check_random_state, gen_batches
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from bclightning.errors import InputError, RunawayWarning
-from bclightning.estimator.auto import CENTRES, blend
-from bclightning.estimator.linear import Labelled
-from bclightning.estimator.tuning import Problem, tune
+from bclightning.errors import DataWarning, InputError, RunawayWarning, listing
+from bclightning.estimator.fitting import CENTRES, Fitted, HeldOut, Labelled, Problem, fit_heads
+from bclightning.estimator.frames import TableEstimator, dense
+from bclightning.estimator.levels import checked_groups, detect_groups
+from bclightning.estimator.samples import group_codes, labelled, without_copies
+from bclightning.generators import make_generator
 from bclightning.losses import Guards, class_logits
 from bclightning.methods import ALL_METHODS, check_method
-from bclightning.rows import as_tensor, empty_rows, encode_labels
+from bclightning.rows import CHUNK_VALUES, as_tensor
+from bclightning.scoring.decision import Decision, Threshold, choose_threshold
 from bclightning.scoring.priors import Prior, class_ratio, shift_logits
 from bclightning.synthesis.augmentation import Synthesis
 
-FLOAT64_VALUES = 1_000_000
-"""Larger tables are fitted in float32, which halves the time and the memory."""
+GENERATOR_ROWS = 20
+"""Merging copies leaves a generator this many rows. Only "smote", given by name, adapts to fewer."""
 
 
-class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
-    """Logistic regression for a rare class, on features that it standardises itself.
+class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
+    """A classifier for a rare class: logistic regression, or with `auto` a blend. It scales and encodes X itself.
 
     Args:
         generator: A name, a `Generator`, or an outside object with `fit_resample`, or with `fit` and `sample`.
@@ -42,14 +46,24 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
         synthetic_majority: Synthetic majority rows (ñ₀); by default n₀ − n₁.
         guards: The settings of `bc`.
         auto_centres: The size of the radial basis of `auto`'s non-linear candidates; 0 keeps `auto` linear.
+        calibrate: Fit a scale and an intercept on held-out rows. "auto" does, unless `l2` fixes a linear model.
+        decision: What `predict` aims at, with two classes: {"recall": 0.9}, or "precision", "cost_ratio" or "share".
+        one_hot_groups: For each category of a numeric X, the positions of its 0/1 columns. Synthetic rows get one
+            valid level in each. "auto" detects them, unless `l2` is fixed.
 
     Attributes:
         coef_, intercept_: The model for balanced classes, in the units of X. For `auto`, its linear part.
+        coef_names_: A name for each column of `coef_`.
+        encoder_: The `TableEncoder` of a DataFrame that holds more than numbers, or None.
+        threshold_: `predict` gives the rare class where its balanced probability exceeds this. None with no decision.
+        threshold_note_: How the threshold was chosen, in a sentence.
         l2_, strength_: The penalty, and the multiplier of Δ̂₀, that were used. NaN for `auto`.
         delta0_: Δ̂₀ of the fitted model, also at strength 0. NaN for methods that do not split the majority.
         runaway_: Whether the objective turned negative, so that an earlier model was kept.
         blend_: For `auto`, the share of each candidate.
     """
+
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     def __init__(
         self,
@@ -65,6 +79,9 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
         synthetic_majority: int | None = None,
         guards: Guards | None = None,
         auto_centres: int = CENTRES,
+        calibrate: bool | str = "auto",
+        decision: Mapping[str, float] | Decision | None = None,
+        one_hot_groups: Sequence[Sequence[int]] | str = "auto",
     ) -> None:
         self.generator = generator
         self.rho = rho
@@ -77,90 +94,165 @@ class BiasCorrectedClassifier(ClassifierMixin, BaseEstimator):
         self.synthetic_majority = synthetic_majority
         self.guards = guards
         self.auto_centres = auto_centres
+        self.calibrate = calibrate
+        self.decision = decision
+        self.one_hot_groups = one_hot_groups
 
-    def fit(self, X: Any, y: Any, eval_set: tuple[Any, Any] | None = None) -> Self:
-        """Fit on X. Choices are made on `eval_set`; without it, on folds of X, before a last fit on all of X."""
-        check_method(self.method, ALL_METHODS)
-        if self.l2 != "auto" and not (isinstance(self.l2, Real) and 0 <= float(self.l2) < np.inf):
-            raise InputError(f"l2 is {self.l2!r}. Use 'auto' or a number, 0 or more.")
-        synthesis = Synthesis(
-            self.generator, self.rho, self.generation_size, self.synthetic_minority, self.synthetic_majority
-        )
-        X, y = validate_data(self, X, y, dtype=(np.float64, np.float32))
-        labels, self.classes_ = self._encode(y)
-        self.class_counts_ = np.bincount(labels.numpy())
-        class_ratio(self.prior, self.class_counts_.tolist())
-        rows, mean, scale = _standardise(X)
-        validation = None
-        if eval_set is not None:
-            if len(eval_set) != 2:
-                raise InputError("eval_set must be one pair. Pass eval_set=(X_val, y_val).")
-            X_val, y_val = validate_data(self, *eval_set, dtype=np.float64, reset=False)
-            scaled = ((as_tensor(X_val) - mean) / scale).to(rows.dtype)
-            validation = Labelled(scaled, encode_labels(y_val, self.classes_)[0])
-        seed = int(check_random_state(self.random_state).randint(2**31))
-        guards = self.guards or Guards()
-        problem = Problem(Labelled(rows, labels), validation, self.classes_.tolist(), synthesis, guards, seed)
-        l2 = None if self.l2 == "auto" else float(self.l2)
-        fit = blend(problem, l2, self.auto_centres) if self.method == "auto" else tune(problem, self.method, l2)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may be older than some settings and attributes."""
+        added: dict[str, Any] = {"calibrate": "auto", "decision": None, "one_hot_groups": "auto"}
+        if "coef_" in state:
+            added |= {"threshold_": None, "threshold_note_": "", "_head": None, "_masses": state["class_counts_"]}
+        super().__setstate__(added | state)
+
+    def fit(
+        self, X: Any, y: Any, eval_set: Sequence[Any] | None = None, *, groups: Any = None, sample_weight: Any = None
+    ) -> Self:
+        """Fit on all of X. Choices are made on rows that were held out: `eval_set`, folds of X, or both.
+
+        Args:
+            eval_set: (X, y) or (X, y, sample_weight) of rows that are never trained on.
+            groups: The patient, site or the like of each row. The folds keep a group's rows together.
+            sample_weight: How much each row counts, relative to the others.
+        """
+        l2, calibrate, decision = self._settings()
+        vars(self).pop("coef_", None)  # a fit that fails must not leave old coefficients behind new columns
+        rows = self._read_training(X)
+        train, self.classes_, kept = labelled(rows, y, sample_weight, self)
+        if decision and len(self.classes_) != 2:
+            raise InputError(
+                f"A decision is a threshold between two classes, but y has {len(self.classes_)}: "
+                f"{listing(self.classes_)}. Leave it out, or fit one class against the rest."
+            )
+        self.class_counts_ = np.bincount(train.labels.numpy())
+        self._masses = train.labels.bincount(train.weights).numpy()
+        self._ratio(self.prior)
+        problem = self._problem(train, eval_set, None if groups is None else group_codes(groups, len(rows))[kept])
+        fit = fit_heads(
+            problem,
+            [self.method],
+            l2=l2,
+            calibrate=calibrate,
+            use_folds=eval_set is None or not self._costly(),
+            centres=self.auto_centres,
+            hold_out=bool(decision),
+        )[self.method]
         if fit.runaway:
-            kept = "the uncorrected fit" if validation is None else "the best validated step"
+            instead = "the uncorrected fit" if eval_set is None else "the best validated step"
             warnings.warn(
                 f"The {self.method} objective turned negative: the model can tell synthetic majority rows from real "
-                f"ones, and gains by being wrong on them. Kept {kept}. Use method='bc' with its default guards.",
+                f"ones, and gains by being wrong on them. Kept {instead}. Use method='bc' with its default guards.",
                 RunawayWarning,
                 stacklevel=2,
             )
-        weights, bump_weights = fit.coefficients[: len(scale)] / scale[:, None], fit.coefficients[len(scale) : -1]
-        self._radial = None if fit.radial is None else (fit.radial, mean, scale, bump_weights)
-        self.coef_, self.intercept_ = weights.T.numpy(), (fit.coefficients[-1] - mean @ weights).numpy()
-        self.l2_, self.strength_, self.delta0_, self.runaway_ = fit.l2, fit.strength, fit.delta0, fit.runaway
-        self.blend_ = fit.shares
+        threshold = self._threshold(decision, fit.held_out) if decision else None
+        self._keep(fit, threshold)
+        if threshold and not threshold.met:
+            warnings.warn(threshold.note, DataWarning, stacklevel=2)
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
-        logits = self._logits(X).numpy()
+        logits = self._logits(X, self.prior).numpy()
         return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
 
     def predict_proba(self, X: Any, prior: Prior | None = None) -> np.ndarray:
         """Probabilities in the order of `classes_`, for `prior` if it is given and else for the estimator's."""
-        return self._logits(X, prior).softmax(1).numpy()
+        return self._logits(X, self.prior if prior is None else prior).softmax(1).numpy()
 
     def predict(self, X: Any) -> np.ndarray:
-        best = self._logits(X).argmax(1).numpy()
-        return self.classes_[best]
-
-    def _logits(self, X: Any, prior: Prior | None = None) -> Tensor:
+        """The likeliest class at `prior`; with a decision, the rare class where it passes `threshold_`."""
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, dtype=(np.float64, np.float32), reset=False)
-        ratio = class_ratio(self.prior if prior is None else prior, self.class_counts_.tolist())
-        output = torch.from_numpy(X @ self.coef_.T + self.intercept_)
+        if self.threshold_ is None:
+            return self.classes_[self._logits(X, self.prior).argmax(1).numpy()]
+        flagged = self._logits(X, "balanced").softmax(1)[:, self._rare].numpy() > self.threshold_
+        return self.classes_[np.where(flagged, self._rare, 1 - self._rare)]
+
+    @property
+    def coef_names_(self) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        if self.encoder_ is not None:
+            return np.array(self.encoder_.feature_names, dtype=object)
+        return np.array(getattr(self, "feature_names_in_", [f"x{k}" for k in range(self.n_features_in_)]), dtype=object)
+
+    @property
+    def _rare(self) -> int:
+        return int(self.class_counts_[1] <= self.class_counts_[0])
+
+    def _settings(self) -> tuple[float | None, bool, Decision]:
+        check_method(self.method, ALL_METHODS)
+        if self.l2 != "auto" and not (isinstance(self.l2, Real) and 0 <= float(self.l2) < np.inf):
+            raise InputError(f"l2 is {self.l2!r}. Use 'auto' or a number, 0 or more.")
+        if self.calibrate not in ("auto", True, False):
+            raise InputError(f"calibrate is {self.calibrate!r}. Use 'auto', True or False.")
+        calibrate = "auto" in (self.l2, self.method) if self.calibrate == "auto" else bool(self.calibrate)
+        return None if self.l2 == "auto" else float(self.l2), calibrate, Decision.of(self.decision)
+
+    def _problem(self, train: Labelled, eval_set: Sequence[Any] | None, groups: np.ndarray | None) -> Problem:
+        synthesis = Synthesis(
+            self.generator, self.rho, self.generation_size, self.synthetic_minority, self.synthetic_majority
+        )
+        synthesis = replace(synthesis, one_hot_groups=self._levels(train.rows.numpy()))
+        validation = None
+        if eval_set is not None:
+            if not isinstance(eval_set, Sequence) or len(eval_set) not in (2, 3) or isinstance(eval_set[1], tuple):
+                raise InputError("eval_set must be one pair. Pass eval_set=(X_val, y_val), or add their weights.")
+            X, y, weights = (*eval_set, None)[:3]
+            validation = labelled(dense(self._read(X)), y, weights, self, self.classes_)[0]
+        if self.l2 == "auto" and groups is None:
+            train = without_copies(train, fewest=1 if self.generator == "smote" else GENERATOR_ROWS)
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        return Problem(train, validation, self.classes_.tolist(), synthesis, self.guards or Guards(), seed, groups)
+
+    def _levels(self, rows: np.ndarray) -> list[list[int]]:
+        """One-hot columns are not standardised, so with a fixed `l2` nothing is guessed that would change its sense."""
+        if isinstance(self.one_hot_groups, str) and self.one_hot_groups == "auto":
+            known = [] if self.encoder_ is None else self.encoder_.one_hot_groups
+            return detect_groups(rows, known) if self.l2 == "auto" else known
+        if self.encoder_ is not None:
+            raise InputError("one_hot_groups is for an X of numbers, and this DataFrame is encoded here. Use 'auto'.")
+        return checked_groups(self.one_hot_groups, rows)
+
+    def _costly(self) -> bool:
+        return (
+            self.method not in ("raw", "weighted")
+            and self.generator is not None
+            and make_generator(self.generator).costly
+        )
+
+    def _threshold(self, decision: Decision, held_out: HeldOut | None) -> Threshold:
+        if held_out is None or len(held_out.labels.unique()) < 2:
+            cause = "The decision cannot be met: it needs held-out rows of both classes, and there are too few"
+            return Threshold(0.5, False, f"{cause}. The threshold 0.5 treats both classes alike.")
+        return choose_threshold(
+            decision,
+            held_out.logits.double().softmax(1)[:, self._rare].numpy(),
+            held_out.labels.numpy() == self._rare,
+            weights=None if held_out.weights is None else held_out.weights.numpy(),
+            prevalence=self._masses[self._rare] / self._masses.sum(),
+        )
+
+    def _keep(self, fit: Fitted, threshold: Threshold | None) -> None:
+        self.coef_, self.intercept_ = fit.coefficients[:-1].T.numpy(), fit.coefficients[-1].numpy()
+        self.l2_, self.strength_, self.delta0_, self.runaway_ = fit.l2, fit.strength, fit.delta0, fit.runaway
+        self.threshold_, self.threshold_note_ = (threshold.value, threshold.note) if threshold else (None, "")
+        self.blend_, self._head = fit.shares, fit.head if self.method == "auto" else None
+        self._radial: Any = None  # the non-linear part of a blend in pickles that have no head
+
+    def _ratio(self, prior: Prior) -> list[float]:
+        """Weights change how common a class is, but not which class is called the rare one."""
+        weighed = isinstance(prior, str) and prior == "train"
+        return class_ratio(prior, (self._masses if weighed else self.class_counts_).tolist())
+
+    def _logits(self, X: Any, prior: Prior) -> Tensor:
+        check_is_fitted(self, "coef_")
+        rows, ratio = self._read(X), self._ratio(prior)
+        if self._head is None:
+            output = torch.from_numpy(rows @ self.coef_.T + self.intercept_)
+        else:
+            chunks = gen_batches(rows.shape[0], max(1, CHUNK_VALUES // rows.shape[1]))
+            with torch.no_grad():
+                output = torch.cat([self._head(as_tensor(dense(rows[chunk]))) for chunk in chunks])
         if self._radial is not None:
             radial, mean, scale, bump_weights = self._radial
-            output += radial.bumps((as_tensor(X) - mean) / scale) @ bump_weights
+            output += radial.bumps((as_tensor(dense(rows)) - mean) / scale) @ bump_weights
         return shift_logits(class_logits(output), [1] * len(ratio), ratio)
-
-    @staticmethod
-    def _encode(y: np.ndarray) -> tuple[Tensor, np.ndarray]:
-        if y.dtype.kind not in "biu":  # whole numbers always pass, and the check sorts them
-            check_classification_targets(y)
-        return encode_labels(y)
-
-
-def _standardise(X: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-    """Standardised rows, with the mean and scale in float64. Constant columns become exactly 0."""
-    source = as_tensor(X)
-    rows = empty_rows(len(source), source, torch.float64 if X.size <= FLOAT64_VALUES else torch.float32)
-    # Measured from a row of its own, a column keeps its precision however far it lies from 0.
-    origin = source[0].double()
-    size = max(1, (1 << 17) // X.shape[1])
-    sums, squares = torch.zeros_like(origin), torch.zeros_like(origin)
-    for chunk, target in zip(source.split(size), rows.split(size), strict=True):
-        shifted = chunk - origin
-        target.copy_(shifted)
-        sums += shifted.sum(0)
-        squares += shifted.square_().sum(0)
-    mean = sums / len(X)
-    scale = (squares / len(X) - mean**2).clamp(min=0).sqrt()
-    scale[scale <= 1e-14 * origin.abs()] = 1  # no spread beyond rounding error
-    return rows.sub_(mean.to(rows.dtype)).div_(scale.to(rows.dtype)), origin + mean, scale
