@@ -176,7 +176,12 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
 
     @property
     def _rare(self) -> int:
-        return int(self.class_counts_[1] <= self.class_counts_[0])
+        return int(self._sizes[1] <= self._sizes[0])
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        """Rows and weights both say which class is rare: weights may undo an imbalance, or alone show it."""
+        return self.class_counts_ * self._masses.astype(np.float64)
 
     def _settings(self) -> tuple[float | None, bool, Decision]:
         check_method(self.method, ALL_METHODS)
@@ -239,9 +244,8 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         self._radial: Any = None  # the non-linear part of a blend in pickles that have no head
 
     def _ratio(self, prior: Prior) -> list[float]:
-        """Weights change how common a class is, but not which class is called the rare one."""
         weighed = isinstance(prior, str) and prior == "train"
-        return class_ratio(prior, (self._masses if weighed else self.class_counts_).tolist())
+        return class_ratio(prior, (self._masses if weighed else self._sizes).tolist())
 
     def _logits(self, X: Any, prior: Prior) -> Tensor:
         check_is_fitted(self, "coef_")

@@ -58,6 +58,14 @@ def test_weights_set_the_prevalence_that_a_cost_is_for():
     assert model.threshold_ == pytest.approx(4000 / (4000 + 20 * 40))
 
 
+@pytest.mark.parametrize(("common", "weights"), [(40, [10, 1]), (400, [1, 20])], ids=["undersampled", "overweighted"])
+def test_weights_do_not_hide_which_class_is_rare(common, weights):
+    rows, labels = blobs(common, 40)
+    model = BiasCorrectedClassifier(**QUICK, decision={"recall": 0.97})
+    model.fit(rows, np.where(labels, "fraud", "ok"), sample_weight=np.take(weights, labels))
+    assert (model.predict(NEW[TRUTH == 1]) == "fraud").mean() > 0.9
+
+
 @pytest.mark.parametrize(("rare", "message"), [(10, "takes 99 held-out rare rows"), (1, "too few")])
 def test_an_aim_out_of_reach_is_warned_of(rare, message):
     with pytest.warns(DataWarning, match=message):
