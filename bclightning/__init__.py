@@ -6,19 +6,30 @@ from typing import TYPE_CHECKING, Any
 from bclightning import _moved
 
 if TYPE_CHECKING:
+    from bclightning.comparison import compare
     from bclightning.estimator.classifier import BiasCorrectedClassifier
     from bclightning.losses import Guards
     from bclightning.plugin.datamodule import ImbalancedDataModule
+    from bclightning.plugin.loss import BiasCorrectedLoss
     from bclightning.plugin.module import BiasCorrectedModule
 
-__all__ = ["BiasCorrectedClassifier", "BiasCorrectedModule", "Guards", "ImbalancedDataModule"]
+__all__ = [
+    "BiasCorrectedClassifier",
+    "BiasCorrectedLoss",
+    "BiasCorrectedModule",
+    "Guards",
+    "ImbalancedDataModule",
+    "compare",
+]
 
 # Imported on first use, so that the commands answer `--help` without loading torch.
 _HOMES = {
     "BiasCorrectedClassifier": "estimator.classifier",
+    "BiasCorrectedLoss": "plugin.loss",
     "BiasCorrectedModule": "plugin.module",
     "Guards": "losses",
     "ImbalancedDataModule": "plugin.datamodule",
+    "compare": "comparison",
 }
 
 _moved.install()

@@ -29,6 +29,7 @@ _MOVED = {name: f"{room}.{name}" for room, names in _KEPT_THEIR_NAME.items() for
     "experiment.summary": "reports.sweeps",
 }
 _WHOLE_PACKAGES = ("datasets", "tables")
+_RENAMED = {"Comparison": "RowPair"}
 
 
 def new_path(path: str) -> str | None:
@@ -59,7 +60,7 @@ class _Forwarder(MetaPathFinder, Loader):
         home = module.__spec__.loader_state
 
         def forward(name: str) -> Any:
-            return getattr(home, name)
+            return getattr(home, name if hasattr(home, name) else _RENAMED.get(name, name))
 
         public = getattr(home, "__all__", [name for name in vars(home) if not name.startswith("_")])
         vars(module).update(__getattr__=forward, __all__=public)

@@ -1,15 +1,6 @@
-"""`python -m bclightning.effect`: estimate a treatment's effect from a table."""
+"""`python -m bclightning.effect`, which is `bclightning effect`."""
 
-from omegaconf import DictConfig
-
-from bclightning.cli.running import run_command
-
-
-def main(config: DictConfig) -> None:
-    from bclightning.cli.effect import estimate_effects
-
-    estimate_effects(config)
-
+from bclightning.cli.main import COMMANDS
 
 if __name__ == "__main__":
-    run_command(main, "effect")
+    COMMANDS["effect"].run()

@@ -1,7 +1,7 @@
 """A trained model as a folder of JSON and safetensors. Loading one runs no code from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,12 @@ from bclightning.errors import InputError
 from bclightning.files import read_json, write_json
 from bclightning.losses import class_logits
 from bclightning.models.heads import describe_head, empty_head
+from bclightning.models.layers import OwnHead
 from bclightning.models.preprocessing import Preprocessing
 from bclightning.models.weights import save_weights
 from bclightning.scoring.priors import Prior, class_ratio, shift_logits
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -42,27 +43,48 @@ class SavedModel:
         """(rows, classes), as trained."""
         return class_logits(self.head(features.cpu())).double()
 
+    def balanced_logits(self, features: Tensor) -> Tensor:
+        return shift_logits(self.logits(features), self.class_weights)
+
     def predict(self, features: Tensor, prevalence: Prior = "train") -> pd.DataFrame:
         """`score_balanced`, `probability` and `prediction`; with more classes, `probability_CLASS` for each."""
-        logits = self.logits(features)
-        if isinstance(prevalence, float) and len(self.classes) == 2:
-            prevalence = [1 - prevalence, prevalence]  # a user's split may leave the rare class the larger in training
-        ratio = class_ratio(prevalence, self.prevalence)
-        balanced = shift_logits(logits, self.class_weights).softmax(1).numpy()
-        real = shift_logits(logits, self.class_weights, ratio).softmax(1).numpy()
-        if self.threshold is not None:
-            chosen = (balanced[:, 1] > self.threshold).astype(int)
-            columns = {"score_balanced": balanced[:, 1], "probability": real[:, 1]}
-        else:
-            chosen = (real if self.method == "raw" else balanced).argmax(1)
-            rows = np.arange(len(chosen))
-            columns = {"score_balanced": balanced[rows, chosen], "probability": real[rows, chosen]}
+        return self.scores(self.balanced_logits(features), prevalence)
+
+    def scores(self, balanced: Tensor, prevalence: Prior = "train") -> pd.DataFrame:
+        """The same, from `balanced_logits`."""
+        even, real = self.probabilities(balanced, "balanced"), self.probabilities(balanced, prevalence)
+        chosen = self.decide(balanced, prevalence).numpy()
+        shown = np.arange(len(chosen)), chosen if self.threshold is None else 1
+        columns = {"score_balanced": even[shown], "probability": real[shown]}
+        if self.threshold is None:
             columns |= {f"probability_{label}": real[:, c] for c, label in enumerate(self.classes)}
         return pd.DataFrame(columns | {"prediction": pd.Series(list(self.classes)).to_numpy()[chosen]})
 
+    def probabilities(self, balanced: Tensor, prior: Prior) -> np.ndarray:
+        if isinstance(prior, float) and len(self.classes) == 2:
+            prior = [1 - prior, prior]  # a user's split may leave the rare class the larger in training
+        ratio = class_ratio(prior, self.prevalence)
+        return shift_logits(balanced, [1.0] * len(ratio), ratio).softmax(1).numpy()
+
+    def decide(self, balanced: Tensor, prevalence: Prior = "train") -> Tensor:
+        """Each row's predicted position in `classes`."""
+        if self.threshold is not None:
+            return (balanced.softmax(1)[:, 1] > self.threshold).long()
+        return torch.from_numpy(
+            self.probabilities(balanced, prevalence if self.method == "raw" else "balanced").argmax(1)
+        )
+
+    def with_threshold(self, threshold: float | None) -> "SavedModel":
+        """With another threshold on `score_balanced`; None keeps the saved one."""
+        if threshold is not None and len(self.classes) > 2:
+            raise InputError(f"A threshold needs two classes, and this model has {len(self.classes)}. Leave it out.")
+        return self if threshold is None else replace(self, threshold=threshold)
+
     def save(self, folder: Path, encoder_from: Path | None = None) -> None:
         """`encoder_from` is a saved model with the same encoder, whose file is then shared by a hard link."""
-        save_weights(self.head, folder / "head.safetensors")
+        head = self.head.flat() if isinstance(self.head, OwnHead) else self.head
+        described = head.describe() if isinstance(head, OwnHead) else describe_head(head)
+        save_weights(head, folder / "head.safetensors")
         description = {
             "format_version": FORMAT_VERSION,
             "method": self.method,
@@ -70,7 +92,7 @@ class SavedModel:
             "prevalence": list(self.prevalence),
             "class_weights": list(self.class_weights),
             "threshold": self.threshold,
-            "head": describe_head(self.head),
+            "head": described,
             **self.preprocessing.save(folder, encoder_from),
         }
         write_json(folder / "model.json", description)
@@ -87,11 +109,12 @@ def load_model(folder: str | Path) -> SavedModel:
                 f"{folder} has format version {stored['format_version']}, and this bclightning reads up to "
                 f"{FORMAT_VERSION}. Upgrade bclightning."
             )
-        head = empty_head(stored["head"], len(stored["classes"]))
+        described = stored["head"]
+        head = OwnHead.empty(described) if "layers" in described else empty_head(described, len(stored["classes"]))
         head.load_state_dict(load_file(folder / "head.safetensors"))
         steps = Preprocessing.load(folder, stored)
         fields = {name: stored[name] for name in ("method", "classes", "prevalence", "class_weights", "threshold")}
-        return SavedModel(preprocessing=steps, head=head, **fields)
+        return SavedModel(preprocessing=steps, head=head.eval(), **fields)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, RuntimeError, SafetensorError) as error:

@@ -1,7 +1,6 @@
-"""`python -m bclightning.train`: train the methods on one data set, or sweep with `-m`."""
+"""`python -m bclightning.train`, which is `bclightning train`."""
 
-from bclightning.cli.launch import launch_job
-from bclightning.cli.running import run_command
+from bclightning.cli.main import COMMANDS
 
 if __name__ == "__main__":
-    run_command(launch_job, "train")
+    COMMANDS["train"].run()

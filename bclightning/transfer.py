@@ -1,15 +1,6 @@
-"""`python -m bclightning.transfer`: measure what related tasks in a table gain from a shared subspace."""
+"""`python -m bclightning.transfer`, which is `bclightning transfer`."""
 
-from omegaconf import DictConfig
-
-from bclightning.cli.running import run_command
-
-
-def main(config: DictConfig) -> None:
-    from bclightning.cli.transfer import evaluate_transfer
-
-    evaluate_transfer(config)
-
+from bclightning.cli.main import COMMANDS
 
 if __name__ == "__main__":
-    run_command(main, "transfer")
+    COMMANDS["transfer"].run()

@@ -10,6 +10,7 @@ id: null # the column that names each row; null: the identifier columns seen in 
 image_column: path # for a table of image paths
 skip_bad_files: false # true: images and videos that cannot be read get empty scores
 prevalence: null # of the rare class, for `probability`; null: as in training
+threshold: null # the rare class is predicted where score_balanced is above this; null: the model's own
 
 hydra:
   job:
@@ -19,4 +20,4 @@ hydra:
     dir: .
   help:
     header: Score a table, an image folder or EchoNet videos with a saved model.
-    footer: "Example: python -m bclightning.predict model=RUN/models/bc input=new.csv output=scores.csv"
+    footer: "Example: bclightning predict model=RUN/models/bc input=new.csv output=scores.csv"

@@ -10,7 +10,14 @@ defaults:
   - tracking: mlflow
 
 seed: 0
-methods: [raw, weighted, syn, bc_paper, bc] # and auto, on request
+methods: [raw, weighted, syn, bc_paper, bc] # and auto, which tables and images add
+calibrate: true # scale each method's logits on held-out rows, so that probabilities are not overconfident
+
+decision: # at most one aim for the threshold; with none, both classes count alike
+  recall: null # the share of rare cases to catch
+  precision: null # the share of flagged rows that must be rare
+  cost_ratio: null # the cost of a missed case over that of a false alarm
+  share: null # the share of all rows that can be reviewed
 
 rho: 1.0 # shrinkage of synthetic rows towards their class centroid; 1 is none
 generation_size: null # majority rows in a generation set; null: as many as the minority has
@@ -51,6 +58,6 @@ hydra:
     header: Compare class weights, synthetic rows and their bias correction on one data set.
     footer: |-
       Examples:
-        python -m bclightning.train +experiment=table data.path=FILE data.target=COLUMN
-        python -m bclightning.train +experiment=echonet data.root=DIR
-        python -m bclightning.train -m generator=smote,gaussian rho=1.0,0.6,0.2 'seed=range(5)'
+        bclightning train +experiment=table data.path=FILE data.target=COLUMN
+        bclightning train +experiment=echonet data.root=DIR
+        bclightning train -m generator=smote,gaussian rho=1.0,0.6,0.2 'seed=range(5)'

@@ -1,6 +1,7 @@
 """What `effect` and `transfer` share: a user's table in, and CSV files and MLflow runs out."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,11 +11,13 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from bclightning.cli.column_table import show_columns
+from bclightning.cli.config import plain_config
 from bclightning.cli.terminal import say
-from bclightning.data.tables import ReadOptions, TableEncoder, find_column, read_table
+from bclightning.data.tables import TableEncoder, find_column, read_table
 from bclightning.data.tables.saving import save_csv
 from bclightning.errors import InputError
-from bclightning.jobs.settings import check_settings, effective, flatten, plain_settings
+from bclightning.settings.commands import AnalysisSettings
+from bclightning.settings.stored import effective, flatten
 from bclightning.tracking.tracker import log_result, tracking_uri
 
 
@@ -28,26 +31,21 @@ class Table(NamedTuple):
 class Analysis:
     """One run of a command that tries several methods on a table."""
 
-    def __init__(self, config: DictConfig, command: str) -> None:
-        self.config, self.command = config, command
+    def __init__(self, settings: AnalysisSettings, config: DictConfig, command: str) -> None:
+        self.settings, self.command = settings, command
         self.folder = Path(HydraConfig.get().runtime.output_dir)
-        settings = plain_settings(config)
-        check_settings(settings)
-        self.settings = flatten(effective(settings))
-        self.methods: list[str] = settings["methods"]
-        if config.seed >= 2**32:
-            raise InputError(f"seed is {config.seed}. Set it below {2**32:,}.")
-        if config.tracking.enabled:
-            tracking_uri(config.tracking.uri)  # a mistake in it should come before the work
+        self.given = flatten(effective(plain_config(config)))
+        if settings.tracking.enabled:
+            tracking_uri(settings.tracking.uri)  # a mistake in it should come before the work
 
     def read(self, *roles: str) -> Table:
         """Set aside the column that each `data.ROLE` names, and encode the others as features."""
-        data = self.config.data
-        if missing := [key for key in ("path", *roles) if data[key] is None]:
+        data = self.settings.data
+        if missing := [key for key in ("path", *roles) if getattr(data, key) is None]:
             usage = " ".join(f"data.{key}={'FILE' if key == 'path' else 'COLUMN'}" for key in missing)
             raise InputError(f"The table is not fully described. Add {usage}.")
-        frame = read_table(str(data.path), ReadOptions(**self.config.read))
-        names = [find_column(frame, data[role], f"data.{role}") for role in roles]
+        frame = read_table(str(data.path), self.settings.read)
+        names = [find_column(frame, getattr(data, role), f"data.{role}") for role in roles]
         if len(set(names)) < len(names):
             raise InputError(f"data.{' and data.'.join(roles)} are both {names[0]!r}. Name different columns.")
         rest = frame.drop(columns=names)
@@ -60,12 +58,12 @@ class Analysis:
 
     def params(self, method: str) -> dict[str, Any]:
         generator = HydraConfig.get().runtime.choices["generator"]
-        dataset = Path(str(self.config.data.path)).stem
+        dataset = Path(str(self.settings.data.path)).stem
         return {
             "dataset": dataset,
             "generator": generator,
-            "rho": self.config.rho,
-            "seed": self.config.seed,
+            "rho": self.settings.rho,
+            "seed": self.settings.seed,
             "method": method,
         }
 
@@ -75,5 +73,7 @@ class Analysis:
             save_csv(frame, self.folder / name)
         say(f"Results: {self.folder / 'results.csv'}")
         for method, values in metrics.items():
-            params = self.settings | self.params(method)
-            log_result(self.config.tracking, self.folder, f"{self.command} {method}", params, values, list(files))
+            params = self.given | self.params(method)
+            log_result(
+                asdict(self.settings.tracking), self.folder, f"{self.command} {method}", params, values, list(files)
+            )

@@ -4,42 +4,42 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from hydra.utils import instantiate
 from omegaconf import DictConfig
 
 from bclightning.causal import TreatmentEffect, treatment_effect
 from bclightning.cli.analysis import Analysis
+from bclightning.cli.config import built, typed
 from bclightning.cli.terminal import complain, say, show_table
 from bclightning.data.tables import numeric_column, read_labels
 from bclightning.data.tables.cells import fold
 from bclightning.errors import InputError, listing
+from bclightning.settings.commands import EffectSettings
 
 _TREATED_OF = {("0", "1"): "1", ("false", "true"): "true", ("no", "yes"): "yes"}
 
 
 def estimate_effects(config: DictConfig) -> None:
-    analysis = Analysis(config, "effect")
-    generator, outcome_model = (instantiate(config[key], _convert_="all") for key in ("generator", "outcome_model"))
+    settings = built(typed(EffectSettings, config), "generator", "outcome_model")
+    analysis = Analysis(settings, config, "effect")
     table = analysis.read("treatment", "outcome")
     treatment, outcome = table.roles.columns
-    data = table.features, _treated(table.roles[treatment], config.data.treated), numeric_column(table.roles, outcome)
-    if not config.restore_prevalence:
+    data = table.features, _treated(table.roles[treatment], settings.data.treated), numeric_column(table.roles, outcome)
+    if not settings.restore_prevalence:
         complain("Warning: with restore_prevalence=false, a wrong outcome model biases the estimate.", "yellow")
-    settings = {key: config[key] for key in ("estimand", "rho", "l2", "folds", "clip", "restore_prevalence")}
+    names = ("estimand", "generator", "rho", "l2", "outcome_model", "folds", "clip", "restore_prevalence")
+    options = {name: getattr(settings, name) for name in names}
     effects = {
-        method: treatment_effect(
-            *data, method=method, random_state=config.seed, generator=generator, outcome_model=outcome_model, **settings
-        )
-        for method in analysis.methods
+        method: treatment_effect(*data, method=method, random_state=settings.seed, **options)
+        for method in settings.methods
     }
     show_table(
-        f"Average effect on {outcome}, over {'all rows' if config.estimand == 'ate' else 'the treated'}",
+        f"Average effect on {outcome}, over {'all rows' if settings.estimand == 'ate' else 'the treated'}",
         ["method", "estimate", "std error", "95% interval", "clipped", "effective treated / controls", "imbalance"],
         [[method, *_cells(effect)] for method, effect in effects.items()],
     )
     say("Imbalance is the largest gap between the arms' covariate means, in SDs, before and after weighting.")
     metrics = {method: _metrics(effect) for method, effect in effects.items()}
-    results = [analysis.params(method) | {"estimand": config.estimand} | values for method, values in metrics.items()]
+    results = [analysis.params(method) | {"estimand": settings.estimand} | values for method, values in metrics.items()]
     analysis.finish({"results.csv": pd.DataFrame(results)}, metrics)
 
 

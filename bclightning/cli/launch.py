@@ -15,19 +15,23 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from bclightning.cli.config import plain_config, typed
 from bclightning.cli.running import explain, short_errors
 from bclightning.cli.terminal import complain
 from bclightning.errors import InputError
 from bclightning.files import write_json
-from bclightning.jobs.folder import STATE_FILE, SWEEP_FILE, Job, job_folders
-from bclightning.jobs.settings import check_settings, digest, plain_settings
+from bclightning.jobs.folder import STATE_FILE, SWEEP_FILE, JobFolder, job_folders
+from bclightning.settings.commands import TrainSettings
+from bclightning.settings.fields import read_settings
+from bclightning.settings.stored import digest
+from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.credentials import scrub
 from bclightning.tracking.tracker import tracking_uri
 
 
 def _job_folder(*, _root_: DictConfig) -> str:
     """Named by its settings, so that a rerun of a sweep, a wider one too, finds each job again."""
-    settings = plain_settings(_root_)
+    settings = plain_config(_root_)
     name = f"{_root_.hydra.runtime.choices.generator}_rho{settings['rho']}_seed{settings['seed']}_{digest(settings)}"
     return re.sub(r"[^\w.-]", "_", name)
 
@@ -39,14 +43,16 @@ def launch_job(config: DictConfig) -> None:
     """Run one job. In a sweep, a failure is noted in its folder and the sweep goes on."""
     hydra = HydraConfig.get()
     sweep_folder = Path(hydra.sweep.dir).absolute() if hydra.mode == RunMode.MULTIRUN else None
-    job = Job(plain_settings(config), hydra.runtime.choices["generator"], Path(hydra.runtime.output_dir), sweep_folder)
+    job = JobFolder(
+        Path(hydra.runtime.output_dir), plain_config(config), hydra.runtime.choices["generator"], sweep_folder
+    )
     if os.environ.get("RANK", "0") != "0":
-        return _run(job)
-    with FileLock(job.folder / ".job.lock"):
+        return _run(job, config)
+    with FileLock(job.path / ".job.lock"):
         try:
             if sweep_folder is not None:  # the report names every job, also one that fails at once
                 job.claim()
-            _run(job)
+            _run(job, config)
         except Exception as error:
             message = explain(error)
             with suppress(OSError):  # the disk may be full
@@ -56,13 +62,13 @@ def launch_job(config: DictConfig) -> None:
             complain(f"Job {job.name} failed: {message or scrub(traceback.format_exc())}")
 
 
-def _run(job: Job) -> None:
-    check_settings(job.settings)
-    if job.settings["tracking"]["enabled"]:
-        tracking_uri(job.settings["tracking"]["uri"])
+def _run(job: JobFolder, config: DictConfig) -> None:
+    settings = typed(TrainSettings, config)
+    if settings.tracking.enabled:
+        tracking_uri(settings.tracking.uri)
     from bclightning.cli.processes import run_on_all_devices
 
-    run_on_all_devices(job)
+    run_on_all_devices(job, settings)
 
 
 class SweepCallback(Callback):
@@ -81,11 +87,12 @@ class SweepCallback(Callback):
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         with short_errors():
-            from bclightning.reports.page import report_folder
+            from bclightning.cli.report import report_folder
 
             folder = Path(config.hydra.sweep.dir)
             untouched = {job for job, _ in self._before & _stamps(folder)}
-            if not report_folder(folder, plain_settings(config)["tracking"], untouched):
+            tracking = read_settings(TrackingSettings, plain_config(config)["tracking"], "tracking.")
+            if not report_folder(folder, tracking, untouched):
                 sys.exit(1)
 
 

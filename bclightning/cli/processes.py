@@ -4,8 +4,8 @@ Lightning's own launcher would rerun the command line on each rank, and with it 
 job hands its settings to fresh interpreters, `python -m bclightning.cli.processes`, and watches them.
 """
 
-import json
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -18,30 +18,31 @@ import torch
 from torch import distributed
 
 from bclightning.cli.running import explain, short_errors
+from bclightning.cli.train import train
 from bclightning.errors import InputError
-from bclightning.jobs.folder import Job
-from bclightning.jobs.job import run_job
+from bclightning.jobs.folder import JobFolder
 from bclightning.jobs.ranks import uses_cuda
+from bclightning.settings.commands import TrainSettings
 
 
-def run_on_all_devices(job: Job) -> None:
+def run_on_all_devices(job: JobFolder, settings: TrainSettings) -> None:
     if "TORCHELASTIC_RUN_ID" in os.environ:
-        return _run_rank(job, "env://")
-    trainer = job.settings["trainer"]
-    devices, available = trainer["devices"], torch.cuda.device_count() if uses_cuda(trainer) else None
+        return _run_rank(job, settings, "env://")
+    trainer = settings.trainer
+    devices, available = trainer.arguments()["devices"], torch.cuda.device_count() if uses_cuda(trainer) else None
     count = len(devices) if isinstance(devices, list) else (available or 1) if devices in ("auto", -1) else devices
     if available is not None and count > available:
         raise InputError(f"trainer.devices asks for {count} GPUs, and there are {available}. Try trainer=ddp_cpu.")
-    if trainer.get("num_nodes", 1) != 1:
+    if trainer.more.get("num_nodes", 1) != 1:
         raise InputError("trainer.num_nodes is set, but this starts one node. Start several with torchrun.")
-    return run_job(job) if count == 1 else _supervise(job, count)
+    return train(job, settings) if count == 1 else _supervise(job, settings, count)
 
 
-def _supervise(job: Job, count: int) -> None:
+def _supervise(job: JobFolder, settings: TrainSettings, count: int) -> None:
     """Start the ranks, and end them all as soon as one fails."""
     threads = {"OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // count))}
     with tempfile.TemporaryDirectory() as scratch:
-        (Path(scratch) / "job.json").write_text(json.dumps(vars(job), default=str))
+        (Path(scratch) / "job.pickle").write_bytes(pickle.dumps((job, settings)))
         ranks = []
         try:
             for rank in range(count):
@@ -61,8 +62,8 @@ def _supervise(job: Job, count: int) -> None:
             raise InputError(message.read_text() if message.exists() else f"Training ended on {failed}; see above.")
 
 
-def _run_rank(job: Job, meeting_place: str) -> None:
-    cuda, devices = uses_cuda(job.settings["trainer"]), job.settings["trainer"]["devices"]
+def _run_rank(job: JobFolder, settings: TrainSettings, meeting_place: str) -> None:
+    cuda, devices = uses_cuda(settings.trainer), settings.trainer.arguments()["devices"]
     if cuda:
         local_rank = int(os.environ["LOCAL_RANK"])
         torch.cuda.set_device(devices[local_rank] if isinstance(devices, list) else local_rank)
@@ -73,7 +74,7 @@ def _run_rank(job: Job, meeting_place: str) -> None:
         int(os.environ["WORLD_SIZE"]),
         int(os.environ["RANK"]),
     )
-    run_job(job)
+    train(job, settings)
     distributed.barrier()
     distributed.destroy_process_group()
 
@@ -85,12 +86,10 @@ def _exit_with_parent() -> None:
 
 def _main(scratch: Path) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    stored = json.loads((scratch / "job.json").read_text())
-    sweep_folder = stored["sweep_folder"] and Path(stored["sweep_folder"])
-    job = Job(stored["settings"], stored["generator"], Path(stored["folder"]), sweep_folder)
+    job, settings = pickle.loads((scratch / "job.pickle").read_bytes())  # the parent's, in a private folder
     with short_errors():
         try:
-            _run_rank(job, (scratch / "rendezvous").as_uri())
+            _run_rank(job, settings, (scratch / "rendezvous").as_uri())
         except Exception as error:
             if (message := explain(error)) is None:
                 raise

@@ -1,5 +1,6 @@
 """Running a study from its config: tables in the terminal, files in the output folder, and a run in MLflow."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 import pandas as pd
@@ -8,10 +9,12 @@ from hydra.utils import instantiate
 from matplotlib.figure import Figure
 from omegaconf import DictConfig
 
+from bclightning.cli.config import typed
 from bclightning.cli.study_tables import show
 from bclightning.cli.terminal import progress, say
 from bclightning.data.tables.saving import save_csv
 from bclightning.files import atomic
+from bclightning.settings.commands import ReproduceSettings
 from bclightning.studies.base import Study
 from bclightning.studies.claims import judge
 from bclightning.studies.figures import finish
@@ -19,10 +22,11 @@ from bclightning.tracking.tracker import log_result, tracking_uri
 
 
 def reproduce(config: DictConfig) -> None:
-    options = {name: config[name] for name in ("replicates", "seed", "settings")}
-    study: Study = instantiate(config.study, **options, _convert_="all")
-    if config.tracking.enabled:
-        tracking_uri(config.tracking.uri)  # refuse a bad one before the work
+    settings = typed(ReproduceSettings, config)
+    options = {"replicates": settings.replicates, "seed": settings.seed, "settings": settings.settings}
+    study: Study = instantiate(settings.study, **options, _convert_="all")
+    if settings.tracking.enabled:
+        tracking_uri(settings.tracking.uri)  # refuse a bad one before the work
     title = f"{study.title}, {study.replicates:,} replicates"
     say(title, "bold")
     with progress("Replicates", study.replicates * len(study.settings)) as report:
@@ -42,7 +46,7 @@ def reproduce(config: DictConfig) -> None:
 
     show(study.axis, results, summary, verdicts)
     params = {"study": study.name, "replicates": study.replicates, "seed": study.seed, "settings": study.settings}
-    log_result(config.tracking, folder, study.name, params, _means(summary), [*tables, "figure.png"])
+    log_result(asdict(settings.tracking), folder, study.name, params, _means(summary), [*tables, "figure.png"])
     say(f"The tables and figure.png are in {folder}")
 
 

@@ -4,6 +4,7 @@ import errno
 import functools
 import logging
 import os
+import re
 import signal
 import sys
 import warnings
@@ -27,6 +28,10 @@ _PACKAGE = Path(__file__).parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 _TEXT_KEYS = ("data.", "read.", "tracking.", "input", "output", "model", "id", "cache_dir", "encoder.weights")
+_NAME_KEYS = re.compile(
+    r"\+*(data\.(target|group|split|time|weight|task|treatment|outcome|image_column|categorical|numeric|drop|text|path|root)"
+    r"|id|image_column|input|output|model_dir|tracking\.experiment)"
+)
 _NO_FILES = ["hydra.run.dir=.", "hydra.output_subdir=null"]
 
 
@@ -85,7 +90,8 @@ def _readable(argument: str, several: bool) -> str:
         return argument
     value = hide_password(value)
     try:
-        if several or not OverridesParser.create().parse_override(f"{key}={value}").is_sweep_override():
+        parsed = OverridesParser.create().parse_override(f"{key}={value}")
+        if (several or not parsed.is_sweep_override()) and not _name_read_as_number(key, value):
             return f"{key}={value}"
     except HydraException:
         pass
@@ -96,6 +102,13 @@ def _readable(argument: str, several: bool) -> str:
     if value.startswith("[") and value.endswith("]"):
         return f"{key}=[{','.join(quoted(item.strip()) for item in value[1:-1].split(','))}]"
     return f"{key}={','.join(map(quoted, value.split(',') if several else [value]))}"
+
+
+def _name_read_as_number(key: str, value: str) -> bool:
+    """Whether Hydra would turn a name such as 1.10, 1e3 or 1_000 into a number that is written another way."""
+    parser, items = OverridesParser.create(), [item.strip() for item in value.strip("[]").split(",")]
+    numeric = [item for item in items if re.fullmatch(r"[-+]?[\d.][\d._eE+-]*|inf|nan", item, re.IGNORECASE)]
+    return bool(_NAME_KEYS.fullmatch(key)) and any(str(parser.parse_override(f"a={n}").value()) != n for n in numeric)
 
 
 def _prepare_process() -> None:

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from hydra.utils import instantiate
 from omegaconf import DictConfig
 
 from bclightning.cli.analysis import Analysis
+from bclightning.cli.config import built, typed
 from bclightning.cli.terminal import progress, say, show_table
 from bclightning.data.tables import read_labels
 from bclightning.data.tables.values import as_levels, name_cells
@@ -14,6 +14,7 @@ from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.generators import SMOTE
 from bclightning.multitask import SharedSubspace, leave_one_task_out
 from bclightning.reports.sweeps import interval
+from bclightning.settings.commands import TransferSettings
 
 _COLUMNS = {
     "rank": "{rank}",
@@ -27,7 +28,8 @@ _COLUMNS = {
 
 
 def evaluate_transfer(config: DictConfig) -> None:
-    analysis, generator = Analysis(config, "transfer"), instantiate(config.generator)
+    settings = built(typed(TransferSettings, config), "generator")
+    analysis, generator = Analysis(settings, config, "transfer"), settings.generator
     if type(generator) is SMOTE and generator.k == SMOTE().k:
         generator = "smote"  # by name, a small task may lower k
     table = analysis.read("task", "target")
@@ -35,11 +37,13 @@ def evaluate_transfer(config: DictConfig) -> None:
     labels = read_labels(target)
     data = table.features, np.array([str(name) for name in labels.names])[labels.codes], _task_names(task)
     results, directions, metrics = [], [], {}
-    with progress("Methods", len(analysis.methods)) as advance:
-        for method in analysis.methods:
-            classifier = BiasCorrectedClassifier(generator, config.rho, method, config.l2, random_state=config.seed)
-            subspace = SharedSubspace(classifier, config.rank, config.max_rank)
-            scores = leave_one_task_out(*data, subspace, config.folds, config.seed)
+    with progress("Methods", len(settings.methods)) as advance:
+        for method in settings.methods:
+            classifier = BiasCorrectedClassifier(
+                generator, settings.rho, method, settings.l2, random_state=settings.seed
+            )
+            subspace = SharedSubspace(classifier, settings.rank, settings.max_rank)
+            scores = leave_one_task_out(*data, subspace, settings.folds, settings.seed)
             results += [analysis.params(method) | row for row in scores.to_dict("records")]
             directions += [
                 {"method": method, "direction": number, "feature": name, "coefficient": value}

@@ -1,108 +1,88 @@
-"""Judging a job's trained heads: diagnostics and verdict on validation rows, then the test rows, once."""
+"""Scoring a job's models: their bias on training and validation rows, then the test rows, once."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.calibration import calibration_curve
-from sklearn.decomposition import PCA
-from sklearn.metrics import precision_recall_curve, roc_curve
 from torch import Tensor
 
-from bclightning import diagnostics
-from bclightning.jobs.contenders import Trained
-from bclightning.jobs.folder import Job
+from bclightning.jobs.contenders import Contender
 from bclightning.jobs.inputs import Inputs
-from bclightning.losses import Guards, sample_losses
+from bclightning.losses import sample_losses
 from bclightning.rows import CHUNK_VALUES
 from bclightning.scoring.metrics import classification_metrics
-from bclightning.scoring.priors import scored_logits, shift_logits
-from bclightning.scoring.selection import balanced_mean
-from bclightning.synthesis.diagnostics import Comparison, Finding
+from bclightning.scoring.selection import Estimate, balanced_mean
+from bclightning.settings.job import JobSettings
+from bclightning.synthesis import diagnostics
+from bclightning.synthesis.diagnostics import RowPair
 
 _DEFAULT_CAP = 4.0
-_POINTS = 200
 
 
 @dataclass(frozen=True)
 class Evaluation:
     rows: list[dict[str, Any]]
     """One for each method, as in results.csv."""
-    findings: list[Finding]
-    curves: dict[str, Any]
-    """What the plots are drawn from."""
+    test_logits: dict[str, Tensor]
+    """For balanced classes."""
+    majority: dict[str, list[RowPair]]
+    """For each method, the rows behind its Δ̂₀."""
+    minority: list[RowPair]
+    decision: dict[str, Any] | None
+    """With two classes, what the chosen model's threshold does on the test rows."""
 
 
-def evaluate(job: Job, inputs: Inputs, trained: dict[str, Trained]) -> Evaluation:
-    data, guards = inputs.data, Guards(**job.settings["guards"])
+def evaluate(inputs: Inputs, settings: JobSettings, contenders: Mapping[str, Contender], chosen: str) -> Evaluation:
+    data, guards, validation = inputs.augmentation, settings.guards, inputs.validation
     most_rows = int(np.clip(CHUNK_VALUES // inputs.features.shape[1], 2000, 20_000))
-    kinds = {guards.blocks_for(method) for method in trained}
-    majority = {kind: diagnostics.majority_comparisons(data.augmentation, kind, most_rows) for kind in kinds}
-    minority = diagnostics.minority_comparisons(data.augmentation, most_rows) if any(majority.values()) else []
-    val, test = ((inputs.features[rows], data.labels[rows]) for rows in data.split[1:])
+    kinds = {guards.blocks_for(method) for method in contenders}
+    by_kind = {kind: diagnostics.majority_comparisons(data, kind, most_rows) for kind in kinds}
+    majority = {method: by_kind[guards.blocks_for(method)] for method in contenders}
+    minority = diagnostics.minority_comparisons(data, most_rows) if any(by_kind.values()) else []
     # The validation minority is new to the model too, so its Δ̂₁ also holds the model's overfitting.
-    unseen = [side._replace(real=val[0][val[1] == side.label]) for side in minority]
-    identity = {"dataset": inputs.loaded.name, "generator": job.generator}
-    identity |= {name: job.settings[name] for name in ("rho", "seed")}
-    rows, val_losses, curves = [], {}, {}
-    for method, head in trained.items():
-        model = head.model
-        val_logits = scored_logits(model.logits(val[0]), method, model.class_weights)
-        val_losses[method] = sample_losses(val_logits, val[1])
-        cap = guards.loss_cap or _DEFAULT_CAP
-        measured = diagnostics.diagnose(model.logits, majority[guards.blocks_for(method)], minority, cap)
-        measured["delta1_validation"], measured["delta1_validation_se"] = diagnostics.discrepancy(model.logits, unseen)
-        logits = model.logits(test[0])
-        scored, balanced = scored_logits(logits, method, model.class_weights), shift_logits(logits, model.class_weights)
-        metrics = classification_metrics(scored, test[1], beta=job.settings["f_beta"])
-        metrics["balanced_bce_se"] = balanced_mean(sample_losses(scored, test[1]), test[1]).std_error
-        metrics["shifted_balanced_bce"] = balanced_mean(sample_losses(balanced, test[1]), test[1]).value
-        tested = {f"test_{name}": value for name, value in metrics.items()}
+    unseen = [side._replace(real=validation.rows[validation.labels == side.label]) for side in minority]
+    rows, test_logits = [], {}
+    for method, one in contenders.items():
+        predict = diagnostics.memoised(one.as_trained)
+        bias = diagnostics.diagnose(predict, majority[method], minority, guards.loss_cap or _DEFAULT_CAP)
+        bias["delta1_validation"], bias["delta1_validation_se"] = diagnostics.discrepancy(predict, unseen)
+        test_logits[method] = one.model.balanced_logits(inputs.test.rows)
+        tested, uncalibrated = _tested(inputs, one, test_logits[method], settings.f_beta)
         leading = {name: tested[name] for name in ("test_balanced_bce", "test_roc_auc")} | {"delta0": math.nan}
-        chosen = {"strength": head.strength, "best_epoch": head.best_epoch, "runaway": head.runaway}
-        chosen["val_balanced_bce"] = balanced_mean(head.validation_losses(inputs), val[1]).value
-        rows.append(identity | {"method": method} | leading | tested | measured | chosen)
-        real = shift_logits(logits, model.class_weights, model.prevalence).softmax(1)
-        curves[method] = _curves(real[:, -1].numpy(), (test[1] == len(model.classes) - 1).numpy())
-    plotted: dict[str, Any] = {"classes": list(map(str, inputs.loaded.classes)), "methods": curves}
-    shown = next((method for method in ("bc", "bc_paper", "syn") if method in trained), next(iter(trained)))
-    if sides := majority[guards.blocks_for(shown)][-1:]:
-        plotted["losses"] = {"method": shown, **_histograms(sides[0].losses(trained[shown].model.logits))}
-        plotted["projection"] = _projection(sides + minority[-1:])
-    return Evaluation(rows, diagnostics.findings(val_losses, val[1]), plotted)
+        kept = {"strength": one.strength, "best_epoch": one.best_epoch, "runaway": one.runaway}
+        last = {"val_balanced_bce": one.loss, "test_uncalibrated_balanced_bce": uncalibrated}
+        last["threshold"] = math.nan if one.model.threshold is None else one.model.threshold
+        rows.append({"method": method} | leading | tested | bias | kept | last)
+    return Evaluation(rows, test_logits, majority, minority, _decision(inputs, contenders[chosen], test_logits[chosen]))
 
 
-def _curves(probability: np.ndarray, positive: np.ndarray) -> dict[str, list[list[float]]]:
-    """Of the rarest class against the others."""
-    probability = np.nan_to_num(probability)
-    precision, recall, _ = precision_recall_curve(positive, probability)
-    observed, predicted = calibration_curve(positive, probability, n_bins=10, strategy="quantile")
-    curves = {
-        "roc": roc_curve(positive, probability)[:2],
-        "pr": (recall, precision),
-        "calibration": (predicted, observed),
+def _tested(inputs: Inputs, one: Contender, balanced: Tensor, beta: float) -> tuple[dict[str, float], float]:
+    _, labels, weights = inputs.test
+
+    def loss(logits: Tensor) -> Estimate:
+        return balanced_mean(sample_losses(logits, labels), labels, weights)
+
+    predicted = one.model.decide(balanced)
+    metrics = classification_metrics(one.scored(balanced), labels, beta=beta, weights=weights, predicted=predicted)
+    metrics["balanced_bce_se"] = loss(one.scored(balanced)).std_error
+    metrics["shifted_balanced_bce"] = loss(balanced).value
+    uncalibrated = loss(one.scored(one.calibration.undo(balanced))).value
+    return {f"test_{name}": value for name, value in metrics.items()}, uncalibrated
+
+
+def _decision(inputs: Inputs, one: Contender, balanced: Tensor) -> dict[str, Any] | None:
+    if one.model.threshold is None:
+        return None
+    flagged, positive = one.model.decide(balanced) == 1, inputs.test.labels == 1
+    return {
+        "threshold": one.model.threshold,
+        "note": "" if one.threshold is None else one.threshold.note,
+        "met": one.threshold is None or one.threshold.met,
+        "label": str(inputs.loaded.classes[1]),
+        "caught": int((flagged & positive).sum()),
+        "missed": int((~flagged & positive).sum()),
+        "false_alarms": int((flagged & ~positive).sum()),
+        "rows": len(positive),
     }
-    return {name: [_thinned(axis).round(5).tolist() for axis in curve] for name, curve in curves.items()}
-
-
-def _thinned(values: np.ndarray) -> np.ndarray:
-    return values[np.linspace(0, len(values) - 1, min(len(values), _POINTS)).astype(int)]
-
-
-def _histograms(losses: list[Tensor]) -> dict[str, list[float]]:
-    edges = np.linspace(0, max(float(np.quantile(side.nan_to_num(), 0.995)) for side in losses) or 1.0, 31)
-    real, synthetic = (np.histogram(side.numpy().clip(max=edges[-1]), edges)[0] / len(side) for side in losses)
-    means = [float(side.mean()) for side in losses]
-    return {"edges": edges.tolist(), "real": real.tolist(), "synthetic": synthetic.tolist(), "means": means}
-
-
-def _projection(sides: list[Comparison]) -> list[dict[str, Any]]:
-    """Real and synthetic rows of each class on the real rows' first two principal components."""
-    samples = [[_thinned(rows.cpu().numpy()) for rows in (side.real, side.synthetic)] for side in sides]
-    real = np.concatenate([pair[0] for pair in samples], dtype=float)
-    if min(real.shape) < 2 or not real.std(0).any():
-        return []
-    components = PCA(2, svd_solver="randomized", random_state=0).fit(real)
-    points = [[components.transform(rows).T.round(3).tolist() for rows in pair] for pair in samples]
-    return [{"label": s.label, "real": p[0], "synthetic": p[1]} for s, p in zip(sides, points, strict=True)]

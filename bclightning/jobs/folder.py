@@ -1,14 +1,15 @@
-"""A job, and the file in its folder that says how far it has come."""
+"""A job's folder, and the file in it that says how far the job has come."""
 
 import uuid
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bclightning.cli.terminal import say
-from bclightning.errors import InputError, listing
+from bclightning.errors import DataWarning, InputError, listing
 from bclightning.files import read_json, write_json
-from bclightning.jobs.settings import Settings, digest, effective
+from bclightning.settings.stored import Config, digest, effective
 
 STATE_FILE = "job.json"
 SWEEP_FILE = "sweep.json"
@@ -32,60 +33,66 @@ _OUTPUTS = (
 )
 
 
-@dataclass(frozen=True)
-class Job:
-    """One (data, seed, generator, rho)."""
+def job_name(generator: str, rho: Any, seed: Any) -> str:
+    return f"{generator} rho={rho} seed={seed}"
 
-    settings: Settings
+
+@dataclass(frozen=True)
+class JobFolder:
+    """Where one (data, seed, generator, rho) keeps its results."""
+
+    path: Path
+    config: Config
+    """The job's settings as they were given, by which the folder is known for its own."""
     generator: str
-    folder: Path
-    sweep_folder: Path | None = None
+    sweep: Path | None = None
 
     @property
     def name(self) -> str:
-        return f"{self.generator} rho={self.settings['rho']} seed={self.settings['seed']}"
-
-    @property
-    def cache_dir(self) -> Path:
-        return Path(self.settings["cache_dir"]).expanduser().absolute()
+        return job_name(self.generator, self.config["rho"], self.config["seed"])
 
     def state(self) -> dict[str, Any]:
-        file = self.folder / STATE_FILE
+        file = self.path / STATE_FILE
         return dict(read_json(file)) if file.exists() else {}
 
     def update(self, **changes: Any) -> None:
-        write_json(self.folder / STATE_FILE, self.state() | changes)
+        write_json(self.path / STATE_FILE, self.state() | changes)
 
-    def claim(self, fingerprint: str | None = None) -> None:
-        """Make the folder this job's. What other settings or other data left there is moved aside, never deleted."""
+    def claim(self, fingerprint: str | None = None) -> bool:
+        """Make the folder this job's, and say whether it is finished.
+
+        What other settings or other data left there is moved aside, never deleted.
+        """
         state = self.state()
-        if not state and (foreign := [name for name in _OUTPUTS if (self.folder / name).exists()]):
+        if not state and (foreign := [name for name in _OUTPUTS if (self.path / name).exists()]):
             raise InputError(
-                f"{self.folder} holds {listing(foreign)}, which this run would overwrite. Choose another hydra.run.dir."
+                f"{self.path} holds {listing(foreign)}, which this run would overwrite. Choose another hydra.run.dir."
             )
         other_data = fingerprint is not None and state.get("fingerprint", fingerprint) != fingerprint
-        if state and (state["digest"] != digest(self.settings) or other_data):
-            aside = self.folder / REPLACED / state["key"]
+        if state and (state["digest"] != digest(self.config) or other_data):
+            aside = self.path / REPLACED / state["key"]
             aside.mkdir(parents=True, exist_ok=True)
             for name in reversed(_OUTPUTS):
-                if (self.folder / name).exists():
-                    (self.folder / name).rename(aside / name)
-            say(f"What a run with other settings or data left here is moved to {aside}", "yellow")
+                if (self.path / name).exists():
+                    (self.path / name).rename(aside / name)
+            message = f"What a run with other settings or data left here is moved to {aside}"
+            warnings.warn(message, DataWarning, stacklevel=2)
             state = {}
         if not state:
-            identity = {"key": uuid.uuid4().hex, "digest": digest(self.settings), "settings": effective(self.settings)}
+            identity = {"key": uuid.uuid4().hex, "digest": digest(self.config), "settings": effective(self.config)}
             self.update(format_version=FORMAT_VERSION, name=self.name, status="unfinished", **identity)
         if fingerprint is not None and "fingerprint" not in state:
             self.update(fingerprint=fingerprint)
+        return state.get("status") == "finished"
 
     def note_failure(self, message: str) -> None:
         """Finished results stay finished, and a folder that is not this job's is left alone."""
         state = self.state()
-        if state.get("digest") == digest(self.settings):
+        if state.get("digest") == digest(self.config):
             self.update(status="finished" if state["status"] == "finished" else "failed", error=message)
 
 
-def class_count(state: dict[str, Any]) -> int:
+def class_count(state: Mapping[str, Any]) -> int:
     """Of a finished job. A stored job that does not say counts as binary."""
     return int(state.get("classes", 2))
 

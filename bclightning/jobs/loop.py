@@ -5,7 +5,7 @@ import logging
 import os
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,12 +18,13 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
-from bclightning.cli.terminal import progress, say
 from bclightning.errors import DataWarning, InputError
 from bclightning.files import write_bytes
+from bclightning.jobs.host import Host
 from bclightning.jobs.ranks import decided_by_first, uses_cuda, world_size
 from bclightning.plugin.datamodule import ImbalancedDataModule
 from bclightning.plugin.module import BiasCorrectedModule
+from bclightning.settings.job import TrainerSettings
 
 # At the start an intercept's gradient is 0 but for rounding, which Adam's usual eps would turn into a real step.
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
@@ -36,41 +37,34 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
 def fit(
     module: BiasCorrectedModule,
     data: ImbalancedDataModule,
-    arguments: Mapping[str, Any],
+    settings: TrainerSettings,
+    host: Host,
     description: str,
-    checkpoint: Path,
-    checkpoint_seconds: float,
+    checkpoint: Path | None,
     on_checkpoint: Callable[[], None] = lambda: None,
 ) -> None:
-    """Train with the Trainer's `arguments`. Draws depend on (seed, epoch, step) alone, so resuming changes nothing."""
+    """Draws depend on (seed, epoch, step) alone, so resuming from `checkpoint` changes nothing."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    resume = decided_by_first(lambda: _usable(checkpoint))
+    resume = decided_by_first(lambda: checkpoint is not None and _usable(checkpoint))
     if resume:
-        say(f"{description}: resuming from a checkpoint")
-    with progress(f"{description}, epochs", arguments["max_epochs"]) as report, warnings.catch_warnings():
+        host.say(f"{description}: resuming from a checkpoint")
+    with host.progress(f"{description}, epochs", int(settings.max_epochs)) as report, warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
         warnings.filterwarnings("ignore", module="lightning", category=FutureWarning)
-        trainer = _trainer(arguments, _Watcher(checkpoint, checkpoint_seconds, report, on_checkpoint))
+        trainer = _trainer(settings, _Watcher(checkpoint, host.checkpoint_seconds, report, on_checkpoint))
         trainer.fit(module, data, ckpt_path=checkpoint if resume else None, weights_only=True)
 
 
-def device_of(arguments: Mapping[str, Any]) -> torch.device:
-    """Where the Trainer will put this rank's model."""
-    if not uses_cuda(arguments):
-        return torch.device("cpu")
-    listed = isinstance(arguments["devices"], list) and world_size() == 1
-    return torch.device("cuda", arguments["devices"][0] if listed else torch.cuda.current_device())
-
-
-def _trainer(arguments: Mapping[str, Any], watcher: Checkpoint) -> Trainer:
+def _trainer(settings: TrainerSettings, watcher: Checkpoint) -> Trainer:
     environment = TorchElasticEnvironment() if TorchElasticEnvironment.detect() else LightningEnvironment()
     own: dict[str, Any] = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    own |= {"num_sanity_val_steps": 0, **arguments, "callbacks": [watcher], "plugins": [environment, _AtomicFiles()]}
+    own |= {"num_sanity_val_steps": 0, **settings.arguments()}
+    own |= {"callbacks": [watcher], "plugins": [environment, _AtomicFiles()]}
     if world_size() > 1:
         local = int(os.environ["LOCAL_WORLD_SIZE"])
         devices = own["devices"] if isinstance(own["devices"], list) else local
-        accelerator = "cuda" if uses_cuda(arguments) else "cpu"
+        accelerator = "cuda" if uses_cuda(settings) else "cpu"
         own |= {"accelerator": accelerator, "devices": devices, "num_nodes": world_size() // local}
         own.setdefault("strategy", "ddp")
     try:
@@ -96,13 +90,17 @@ class _AtomicFiles(TorchCheckpointIO):
 class _Watcher(Checkpoint):
     """As a `Checkpoint`, it is called after the module has closed its epoch."""
 
-    def __init__(self, path: Path, seconds: float, report: Callable[[int], None], on_save: Callable[[], None]) -> None:
+    def __init__(
+        self, path: Path | None, seconds: float, report: Callable[[int], None], on_save: Callable[[], None]
+    ) -> None:
         self.path, self.seconds, self.report, self.on_save = path, seconds, report, on_save
         self.saved_at = time.monotonic()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.report(trainer.current_epoch + 1)
-        if not trainer.should_stop and decided_by_first(lambda: time.monotonic() - self.saved_at >= self.seconds):
+        if self.path is None or trainer.should_stop:
+            return
+        if decided_by_first(lambda: time.monotonic() - self.saved_at >= self.seconds):
             trainer.save_checkpoint(self.path)
             self.on_save()
             self.saved_at = time.monotonic()

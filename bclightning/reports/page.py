@@ -2,21 +2,24 @@
 
 import base64
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import pandas as pd
 
-from bclightning.cli.terminal import complain, say, show_table
 from bclightning.data.tables.saving import save_csv
 from bclightning.errors import InputError
 from bclightning.files import read_json, write_bytes
-from bclightning.jobs.folder import SWEEP_FILE, class_count
+from bclightning.jobs.folder import class_count
 from bclightning.reports import plots
 from bclightning.reports.sweeps import SETUP, Sweep, read_sweep, summarise, trends
-from bclightning.tracking.tracker import Record, Tracker
+from bclightning.reports.tables import decision_counts, job_table, number, predict_command
+
+Curves = Callable[[Path], dict[str, Any]]
+"""A job's plot data, by its key in `Sweep.states`."""
 
 _MOST_DIAGNOSTIC_FIGURES = 12
 _DIAGNOSTICS = [
@@ -32,95 +35,78 @@ _DIAGNOSTICS = [
 ]
 
 
-def report_folder(folder: Path, tracking: Mapping[str, Any] | None = None, earlier: Collection[Path] = ()) -> bool:
-    """Write and print the report, and log it to the sweep's run.
-
-    Says whether every job finished, apart from those that `earlier` commands left in the folder.
-    """
-    sweep = write_report(folder)
-    complete = all(job in earlier for job in sweep.unfinished)
-    if sweep.states:
-        _show(summarise(sweep.results))
-    for notice in _notices(sweep):
-        say(notice, "yellow")
-    for job, (name, reason) in sweep.unfinished.items():
-        complain(f"Not finished{' by an earlier command' * (job in earlier)}: {name}: {reason}")
-    say(f"The report is {folder.absolute() / 'report.html'}")
-    if tracking is not None and sweep.states:
-        record = Record(experiment=str(tracking["experiment"]), is_sweep=True, **read_json(folder / SWEEP_FILE))
-        record.artifacts = {"summary.csv": "", "report.html": ""}
-        record.tags = {"datasets": ", ".join(sweep.results["dataset"].unique()), "jobs": str(len(sweep.states))}
-        record.status = "FINISHED" if complete else "FAILED"
-        record.save(folder, "sweep")
-        Tracker(tracking, folder).publish(record)
-    return complete
-
-
 def write_report(folder: Path) -> Sweep:
-    sweep, sections = read_sweep(folder), []
+    sweep = read_sweep(folder)
     if sweep.states:
-        summary = summarise(sweep.results)
-        save_csv(summary, folder / "summary.csv")
-        first_seeds = sweep.results.drop_duplicates([*SETUP, "rho"])["folder"]
-        drawn = set(first_seeds.head(_MOST_DIAGNOSTIC_FIGURES))
-        sections = [_section(sweep, results, drawn) for _, results in sweep.results.groupby(SETUP, sort=False)]
-    templates = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
-    templates.filters |= {"number": _number, "png": lambda png: base64.b64encode(png).decode()}
-    binary = all(class_count(state) == 2 for state in sweep.states.values())
-    template = templates.get_template("report.html.j2")
-    page = template.render(sweep=sweep, sections=sections, notices=_notices(sweep), binary=binary)
-    write_bytes(folder / "report.html", page.encode())
+        save_csv(summarise(sweep.results), folder / "summary.csv")
+    write_bytes(folder / "report.html", render_report(sweep, _stored_curves, on_disk=True).encode())
     return sweep
 
 
-def _section(sweep: Sweep, results: pd.DataFrame, drawn: set[Path]) -> dict[str, Any]:
+def render_report(sweep: Sweep, curves: Curves, on_disk: bool = False) -> str:
+    """The page. Jobs `on_disk` keep their pictures in their folders, and are named in the command to predict."""
+    sections, single = [], None
+    if sweep.states:
+        drawn = sweep.results.drop_duplicates([*SETUP, "rho"])["folder"].head(_MOST_DIAGNOSTIC_FIGURES)
+        figures = {job: _diagnostics(job, curves, sweep.states[job]["restricted"], on_disk) for job in drawn}
+        sections = [_section(sweep, results, figures) for _, results in sweep.results.groupby(SETUP, sort=False)]
+    if len(sweep.states) == 1:
+        ((job, state),) = sweep.states.items()
+        single = _single(sweep.results, state, curves(job))
+        single["command"] = predict_command(job, state["chosen"]) if on_disk else ""
+    binary = all(class_count(state) == 2 for state in sweep.states.values())
+    return template("report.html.j2").render(sweep=sweep, sections=sections, single=single, binary=binary)
+
+
+@cache
+def template(name: str) -> jinja2.Template:
+    templates = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
+    templates.filters |= {"number": number, "png": lambda png: base64.b64encode(png).decode()}
+    return templates.get_template(name)
+
+
+def _single(results: pd.DataFrame, state: dict[str, Any], curves: dict[str, Any]) -> dict[str, Any]:
+    """A job folder of the first release has no decision and no reliance."""
+    decision, reliance = state.get("decision"), curves.get("reliance")
+    return {
+        "state": state,
+        "table": job_table(results, state),
+        "counts": decision and decision_counts(decision),
+        "tradeoff": decision and plots.png(plots.tradeoff_figure(curves["tradeoff"], decision)),
+        "reliance": reliance and plots.png(plots.reliance_figure(reliance)),
+    }
+
+
+def _section(sweep: Sweep, results: pd.DataFrame, figures: dict[Path, bytes]) -> dict[str, Any]:
     summary, blocks = summarise(results), []
     for rho, jobs in results.groupby("rho", sort=False):
         folders = list(jobs["folder"].unique())
         states = [sweep.states[folder] for folder in folders]
         block = {"rho": rho, "seeds": len(folders), "seed": jobs["seed"].iloc[0], "state": states[0]}
         block["rows"] = summary[summary["rho"] == rho].to_dict("records")
-        block["verdicts"] = Counter(state["verdict"] for state in states).most_common()
+        block["verdicts"] = Counter(state.get("conclusion", state["verdict"]) for state in states).most_common()
         block["diagnostics"] = jobs.groupby("method", sort=False)[_DIAGNOSTICS].mean().reset_index().to_dict("records")
-        block["figure"] = _job_figure(folders[0], states[0]["restricted"]) if folders[0] in drawn else None
-        blocks.append(block)
-    figure = plots.sweep_figure(summary, results) if results["folder"].nunique() > 1 else None
+        blocks.append(block | {"figure": figures.get(folders[0])})
+    figure = plots.png(plots.sweep_figure(summary, results)) if results["folder"].nunique() > 1 else None
     setup = results.iloc[0][SETUP].to_dict()
     return setup | {"blocks": blocks, "figure": figure, "trends": trends(results).to_dict("records")}
 
 
-def _job_figure(folder: Path, restricted: bool) -> bytes | None:
+def _diagnostics(job: Path, curves: Curves, restricted: bool, on_disk: bool) -> bytes:
     """The report is uploaded, so the rows of restricted data go to a file of their own."""
-    if not (folder / "diagnostics.png").exists():
-        try:
-            curves = read_json(folder / "curves.json")
-        except (OSError, ValueError) as error:
-            raise InputError(f"{folder / 'curves.json'} cannot be read. Delete that job and run it again.") from error
-        if restricted and curves.get("projection"):
-            write_bytes(folder / "rows.png", plots.rows_figure(curves))
-        write_bytes(folder / "diagnostics.png", plots.diagnostics_figure(curves, with_rows=not restricted))
-    return (folder / "diagnostics.png").read_bytes()
+    if on_disk and (job / "diagnostics.png").exists():
+        return (job / "diagnostics.png").read_bytes()
+    points = curves(job)
+    picture = plots.png(plots.diagnostics_figure(points, with_rows=not restricted))
+    if on_disk:
+        if restricted and points.get("projection"):
+            write_bytes(job / "rows.png", plots.png(plots.rows_figure(points)))
+        write_bytes(job / "diagnostics.png", picture)
+    return picture
 
 
-def _notices(sweep: Sweep) -> list[str]:
-    return sorted({state["notice"] for state in sweep.states.values()} - {""})
-
-
-def _number(value: Any, form: str = ".4f") -> str:
-    return "" if pd.isna(value) else format(value, form)
-
-
-def _show(summary: pd.DataFrame) -> None:
-    for (dataset, settings, generator), rows in summary.groupby(SETUP, sort=False):
-        lines = [
-            [
-                *map(str, (row.rho, row.method, row.n)),
-                *map(_number, (row.mean, row.sd)),
-                _number(row.improvement, "+.4f"),
-                "" if pd.isna(row.ci_low) else f"{row.ci_low:+.4f} to {row.ci_high:+.4f}",
-                f"{row.wins}/{row.pairs}" if row.pairs else "",
-            ]
-            for row in rows.itertuples()
-        ]
-        header = ["rho", "method", "n", "mean", "SD", "vs syn", "95% interval", "wins"]
-        show_table(f"dataset={dataset} {generator} {settings}".strip() + ": test balanced BCE", header, lines)
+def _stored_curves(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(read_json(folder / "curves.json"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"{folder / 'curves.json'} cannot be read. Delete that job and run it again.") from error

@@ -1,7 +1,7 @@
 """The statistics of a sweep. Only results with the same data and settings are pooled, and only equal seeds paired."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from scipy import stats
 from bclightning.errors import InputError
 from bclightning.files import read_json
 from bclightning.jobs.folder import FORMAT_VERSION, STATE_FILE, job_folders
-from bclightning.jobs.settings import flatten
+from bclightning.settings.stored import comparable, flatten
 
 SETUP = ["dataset", "settings", "generator"]
 """What results must share to lie on one curve over rho."""
@@ -29,12 +29,16 @@ class Sweep:
     results: pd.DataFrame
     """All rows of results.csv, with `folder`, `settings`, and paired gains over `syn` and `weighted`."""
 
+    @property
+    def notices(self) -> list[str]:
+        return sorted({state["notice"] for state in self.states.values()} - {""})
+
 
 def read_sweep(root: Path) -> Sweep:
     folders = job_folders(root) if root.is_dir() else []
     if not folders:
         raise InputError(f"{root} holds no job. Name the folder of a sweep (multirun/DATE/TIME) or of a run.")
-    states, frames, unfinished = {}, [], {}
+    states, frames, unfinished = {}, {}, {}
     for folder in folders:
         try:
             state = read_json(folder / STATE_FILE)
@@ -46,14 +50,18 @@ def read_sweep(root: Path) -> Sweep:
                 continue
             if error:
                 unfinished[folder] = name, f"{error} Its stored results are shown."
-            frame = pd.read_csv(folder / "results.csv")
-            frames.append(frame.assign(dataset=state["dataset"], folder=folder))
+            frames[folder] = pd.read_csv(folder / "results.csv").assign(dataset=state["dataset"])
             states[folder] = state
         except (OSError, ValueError, KeyError) as fault:
             unfinished[folder] = folder.name, f"Its files cannot be read: {fault}"
+    return replace(pool(states, frames), unfinished=unfinished)
+
+
+def pool(states: dict[Path, dict[str, Any]], frames: dict[Path, pd.DataFrame]) -> Sweep:
+    """Put finished jobs' results together, and pair the methods by seed."""
     if not frames:
-        return Sweep(states, unfinished, pd.DataFrame())
-    results = pd.concat(frames, ignore_index=True)
+        return Sweep(states, {}, pd.DataFrame())
+    results = pd.concat([frame.assign(folder=folder) for folder, frame in frames.items()], ignore_index=True)
     generators = results.groupby("folder")["generator"].first()
     results["settings"] = results["folder"].map(_distinguishing_settings(states, generators.to_dict()))
     job = [*SETUP, "rho", "seed"]
@@ -62,7 +70,7 @@ def read_sweep(root: Path) -> Sweep:
         scores = results[results["method"] == baseline].set_index(job)["test_balanced_bce"].rename("baseline")
         gain = results.join(scores, on=job)["baseline"] - results["test_balanced_bce"]
         results[f"gain_over_{baseline}"] = gain.where(results["method"] != baseline)
-    return Sweep(states, unfinished, results.sort_values(job, ascending=[True, True, True, False, True], kind="stable"))
+    return Sweep(states, {}, results.sort_values(job, ascending=[True, True, True, False, True], kind="stable"))
 
 
 def interval(values: pd.Series) -> tuple[float, float, float]:
@@ -104,7 +112,10 @@ def trends(results: pd.DataFrame) -> pd.DataFrame:
 
 def _distinguishing_settings(states: dict[Path, dict[str, Any]], generators: dict[Path, str]) -> dict[Path, str]:
     """For each job, the settings in which some other job on the same data set differs from it."""
-    flat = {folder: flatten(state["settings"]) | {"data": state["fingerprint"][:8]} for folder, state in states.items()}
+    flat = {
+        folder: flatten(comparable(state["settings"])) | {"data": state["fingerprint"][:8]}
+        for folder, state in states.items()
+    }
 
     def scope(folder: Path, key: str) -> tuple[str, str]:
         return states[folder]["dataset"], generators[folder] if key.startswith("generator.") else ""

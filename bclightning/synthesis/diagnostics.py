@@ -22,7 +22,7 @@ VERDICT_LEAST_GAIN = 0.002
 """Near-identical models differ by amounts that are significant and of no use."""
 
 
-class Comparison(NamedTuple):
+class RowPair(NamedTuple):
     """Real and synthetic rows of class `label`, for one filled-up class of `weight` synthetic rows."""
 
     real: Tensor
@@ -33,10 +33,22 @@ class Comparison(NamedTuple):
     def losses(self, predict: Predictor) -> list[Tensor]:
         """Per-row losses of the real rows and of the synthetic ones."""
         logits = [predict(self.real), predict(self.synthetic)]
-        return [sample_losses(z, torch.full((len(z),), self.label, device=z.device)).double() for z in logits]
+        return [sample_losses(z, torch.full((len(z),), self.label, device=z.device)).cpu().double() for z in logits]
 
 
-def majority_comparisons(data: Augmentation, max_blocks: int | None, most_rows: int) -> list[Comparison]:
+def memoised(predict: Predictor) -> Predictor:
+    """Score each tensor of rows once. The tensors are kept, so that no other takes their identity."""
+    known: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def remembered(rows: Tensor) -> Tensor:
+        if id(rows) not in known:
+            known[id(rows)] = rows, predict(rows)
+        return known[id(rows)][1]
+
+    return remembered
+
+
+def majority_comparisons(data: Augmentation, max_blocks: int | None, most_rows: int) -> list[RowPair]:
     """The rows behind Δ̂₀, at most about `most_rows` on each side. None if the generator cannot be fitted."""
     rng, comparisons = make_rng(data.rows.device, derive_seed(data.seed, "delta0")), []
     for label, weight in data.synthetic_counts.items():
@@ -47,11 +59,11 @@ def majority_comparisons(data: Augmentation, max_blocks: int | None, most_rows: 
         count = math.ceil(most_rows / len(blocks))
         real = data.rows.take(torch.cat([block.correction_rows[:count] for block in blocks]))
         synthetic = torch.cat([block.source.draw(count, rng, epoch=0) for block in blocks])
-        comparisons.append(Comparison(real, synthetic, data.majority, weight))
+        comparisons.append(RowPair(real, synthetic, data.majority, weight))
     return comparisons
 
 
-def minority_comparisons(data: Augmentation, most_rows: int) -> list[Comparison]:
+def minority_comparisons(data: Augmentation, most_rows: int) -> list[RowPair]:
     """The rows behind a cross-fitted Δ̂₁: each fold of the minority against a generator fitted on the other folds."""
     rng, comparisons = make_rng(data.rows.device, derive_seed(data.seed, "delta1")), []
     for label, weight in data.synthetic_counts.items():
@@ -65,11 +77,11 @@ def minority_comparisons(data: Augmentation, most_rows: int) -> list[Comparison]
         except InputError:
             return []
         synthetic = torch.cat([source.draw(math.ceil(most_rows / folds), rng, epoch=0) for source in sources])
-        comparisons.append(Comparison(data.rows.take(members[order[:most_rows]]), synthetic, label, weight))
+        comparisons.append(RowPair(data.rows.take(members[order[:most_rows]]), synthetic, label, weight))
     return comparisons
 
 
-def discrepancy(predict: Predictor, comparisons: Sequence[Comparison], cap: float | None = None) -> Estimate:
+def discrepancy(predict: Predictor, comparisons: Sequence[RowPair], cap: float | None = None) -> Estimate:
     """Mean real loss minus mean synthetic loss, with the two-sample standard error for a fixed model and generator."""
     if not comparisons:
         return UNKNOWN
@@ -88,7 +100,7 @@ def transfer_bound(sizes: Sequence[int], cap: float, alpha: float = 0.05) -> flo
 
 
 def diagnose(
-    predict: Predictor, majority: Sequence[Comparison], minority: Sequence[Comparison], cap: float
+    predict: Predictor, majority: Sequence[RowPair], minority: Sequence[RowPair], cap: float
 ) -> dict[str, float]:
     """Δ̂₀, Δ̂₁ and their gap. A capped gap beyond the bound shows that the bias does not transfer (ε_BT > 0)."""
     delta0, delta1 = discrepancy(predict, majority), discrepancy(predict, minority)
@@ -119,10 +131,10 @@ class Finding(NamedTuple):
     """"helps", "hurts" or "unclear"."""
 
 
-def findings(losses: Mapping[str, Tensor], labels: Tensor) -> list[Finding]:
+def findings(losses: Mapping[str, Tensor], labels: Tensor, weights: Tensor | None = None) -> list[Finding]:
     """Answer each question that the methods in `losses` (per-row validation losses) allow."""
     augmented = [method for method in ("syn", "bc", "bc_paper", "auto") if method in losses]
-    best = min(augmented, key=lambda method: balanced_mean(losses[method], labels).value, default="")
+    best = min(augmented, key=lambda method: balanced_mean(losses[method], labels, weights).value, default="")
     questions = [
         ("synthetic", "syn", "raw"),
         ("correction", "bc" if "bc" in losses else "bc_paper", "syn"),
@@ -131,7 +143,7 @@ def findings(losses: Mapping[str, Tensor], labels: Tensor) -> list[Finding]:
     found = []
     for question, method, baseline in questions:
         if method in losses and baseline in losses:
-            gain = balanced_mean(losses[baseline] - losses[method], labels)
+            gain = balanced_mean(losses[baseline] - losses[method], labels, weights)
             clear = abs(gain.value) > max(VERDICT_STD_ERRORS * gain.std_error, VERDICT_LEAST_GAIN)
             answer = ("helps" if gain.value > 0 else "hurts") if clear else "unclear"
             found.append(Finding(question, method, baseline, *gain, answer))
@@ -150,13 +162,13 @@ _SENTENCES = {
         "unclear": "The correction does not clearly help here.",
     },
     "weights": {
-        "helps": "{method} beats class weights: use it.",
-        "hurts": "Class weights do better: use them.",
-        "unclear": "Nothing clearly beats class weights, the simpler choice.",
+        "helps": "{method} beats class weights.",
+        "hurts": "Class weights do better.",
+        "unclear": "Nothing clearly beats class weights.",
     },
 }
 
 
 def verdict(found: Sequence[Finding]) -> str:
     sentences = [_SENTENCES[finding.question][finding.answer].format(method=finding.method) for finding in found]
-    return " ".join(sentences) or "None. To get one, compare syn with raw, bc with syn, or either with weighted."
+    return " ".join(sentences) or "To learn what helps, compare syn with raw, bc with syn, or either with weighted."

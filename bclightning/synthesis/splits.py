@@ -27,13 +27,8 @@ def stratified_split(
     scikit-learn's splitters round a rare class down to no row, and its grouped ones are quadratic in the classes
     and slow in the groups, so units (rows or groups) are dealt out here, stratified by their rarest class.
     """
-    shares = np.asarray(fractions, dtype=float)
-    if shares.shape != (3,) or shares[0] <= 0 or (shares < 0).any() or not np.isclose(shares.sum(), 1):
-        raise InputError(f"fractions is {list(fractions)}. Give training, validation and test shares that sum to 1.")
+    shares, units = _shares(fractions), _units(len(labels), groups)
     rarity = np.argsort(np.argsort(np.bincount(labels), kind="stable"))[labels]
-    units = np.arange(len(labels)) if groups is None else pd.factorize(np.asarray(groups))[0]
-    if missing := int((units < 0).sum()):
-        raise InputError(f"{missing:,} rows have no group. Fill in the group column or drop those rows.")
     strata = np.full(units.max() + 1, rarity.max())
     np.minimum.at(strata, units, rarity)
     # Strata only set the cuts, so a row's place in the shuffle does not depend on any label.
@@ -46,6 +41,19 @@ def stratified_split(
             count = min(wanted, len(members) - 1)
             parts[members[:count]], members = part, members[count:]
     return Split(*(np.flatnonzero(parts[units] == part) for part in range(3)))
+
+
+def time_split(times: np.ndarray, fractions: Sequence[float], groups: np.ndarray | None = None) -> Split:
+    """The earliest rows train and the latest are tested. Rows of the same time stay together.
+
+    A group goes where its last row falls, so no training row is later than a part that it is judged on.
+    """
+    shares = _shares(fractions)
+    last = pd.Series(times).groupby(_units(len(times), groups)).transform("max")
+    # The middle of a run of equal times decides, so that it joins the part which it mostly lies in.
+    position = (last.rank().to_numpy() - 0.5) / len(times)
+    parts = np.searchsorted(shares.cumsum()[:2], position)
+    return Split(*(np.flatnonzero(parts == part) for part in range(3)))
 
 
 def named_split(names: Any, labels: np.ndarray, seed: int, groups: np.ndarray | None = None) -> Split:
@@ -67,7 +75,7 @@ def named_split(names: Any, labels: np.ndarray, seed: int, groups: np.ndarray | 
     return Split(train, val, test)
 
 
-def check_split(split: Split, labels: np.ndarray, classes: Sequence[Any]) -> None:
+def check_split(split: Split, labels: np.ndarray, classes: Sequence[Any], weights: np.ndarray | None = None) -> None:
     """Every class needs training rows, and rows in each other part that is used. No row may be in two parts."""
     used = np.concatenate(split)
     if len(used) and not (used.min() >= 0 and used.max() < len(labels) and np.bincount(used).max() == 1):
@@ -80,3 +88,22 @@ def check_split(split: Split, labels: np.ndarray, classes: Sequence[Any]) -> Non
                 f"Class {str(classes[absent[0]])!r} has {count:,} row{'s' * (count != 1)} in all, and none of them "
                 f"among the {part} rows. Each part needs one: add rows (or groups) of it, or change the split."
             )
+        if weights is not None and len(rows) and not (mass := np.bincount(labels[rows], weights[rows])).all():
+            raise InputError(
+                f"All {part} rows of class {str(classes[mass.argmin()])!r} have weight 0. Remove the rows of weight 0."
+            )
+
+
+def _shares(fractions: Sequence[float]) -> np.ndarray:
+    shares = np.asarray(fractions, dtype=float)
+    if shares.shape != (3,) or shares[0] <= 0 or (shares < 0).any() or not np.isclose(shares.sum(), 1):
+        raise InputError(f"fractions is {list(fractions)}. Give training, validation and test shares that sum to 1.")
+    return shares
+
+
+def _units(rows: int, groups: np.ndarray | None) -> np.ndarray:
+    """A number for each row, the same for rows that must stay together."""
+    units = np.arange(rows) if groups is None else pd.factorize(np.asarray(groups))[0]
+    if missing := int((units < 0).sum()):
+        raise InputError(f"{missing:,} rows have no group. Fill in the group column or drop those rows.")
+    return units

@@ -2,3 +2,8 @@
 defaults:
   - images
   - override /data: echonet
+  - _self_
+
+# The paper's set-up.
+methods: [raw, weighted, syn, bc_paper, bc]
+calibrate: false

@@ -3,13 +3,15 @@ defaults:
   - override /data: images
   - override /encoder: resnet18
 
+methods: [raw, weighted, syn, bc_paper, bc, auto]
+
 # Features of the encoder's own training images are too well separated, so a converged head does worse than a coin.
 # Short full-batch steps from zero let validation choose where to stop. A pretrained encoder that is used as it is
-# has seen none of the images, so its head trains to the end.
+# has seen none of the images, so its head is solved to its optimum.
 batch_size: null
 optimizer:
   name: ${if_pretrained:adam,sgd}
   lr: ${if_pretrained:auto,0.005}
   l2: ${if_pretrained:auto,0.0}
 trainer:
-  max_epochs: 100
+  max_epochs: ${if_pretrained:auto,100}

@@ -3,6 +3,7 @@ defaults:
   - override /data: mnist
   - override /generator: perturbed
 
+calibrate: false # as in the paper
 optimizer:
   lr: 0.002
 trainer:

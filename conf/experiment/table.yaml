@@ -1,3 +1,7 @@
 # @package _global_
 defaults:
   - override /data: table
+
+methods: [raw, weighted, syn, bc_paper, bc, auto]
+trainer:
+  max_epochs: auto # a linear head is solved to its optimum; a number trains it in Lightning

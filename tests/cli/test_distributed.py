@@ -17,7 +17,7 @@ def test_two_ranks_give_the_one_process_result_and_one_set_of_runs(patients):
     np.testing.assert_allclose(
         train("two", *SETTINGS, "trainer=ddp_cpu", tracking=True)[COMPARED], alone[COMPARED], atol=1e-4
     )
-    assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 5
+    assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 6
 
 
 def torchrun(*arguments):

@@ -166,6 +166,11 @@ def test_users_text_stays_text(patients, workdir, capsys):
         ("+optimizer.momentum=0.9", "no setting optimizer.momentum"),
         ("+read.skiprows=1", "read.header_row"),
         ("+data.id=ward", "'id'"),
+        ("+data.grop=ward", "Did you mean data.group?"),
+        ("+threshold=0.9", "Did you mean decision.recall"),
+        ("+sead=1", "Did you mean seed?"),
+        ("+lr=0.1", "Did you mean optimizer.lr?"),
+        ("decision.recall=90", "0.9 for 90%"),
         ("data.drop=null", "[] for none"),
         ("cache_dir=null", "a folder"),
         ("trainer.devices=[]", "a count"),
@@ -218,4 +223,4 @@ def test_the_wheel_runs_outside_the_checkout(patients, workdir):
     assert str(workdir) in python("-c", "import bclightning.cli.running as c; print(c.CONFIG_DIR)").stdout
     finished = python("-m", "bclightning.train", *TABLE, "tracking=none", "hydra.run.dir=run")
     assert finished.returncode == 0, finished.stderr
-    assert len(results("run")) == 5
+    assert len(results("run")) == 6

@@ -13,6 +13,7 @@ from PIL import Image
 from support import TINY_ECHONET, command, mlflow_runs, train
 from torchvision.models import resnet18
 
+from bclightning.cli.config import plain_config
 from bclightning.cli.running import CONFIG_DIR
 from bclightning.data.echonet import load_echonet
 from bclightning.data.images import load_images
@@ -21,7 +22,6 @@ from bclightning.data.mnist import load_mnist
 from bclightning.data.phantom import draw_phantom, write_video
 from bclightning.errors import DataWarning, InputError
 from bclightning.jobs.cache import remember_in
-from bclightning.jobs.settings import plain_settings
 from bclightning.models.resnet import Encoder
 
 OWN = [*TINY_ECHONET, "data.root=echo", "methods=[bc]"]
@@ -160,7 +160,7 @@ def test_class_folders_train_and_predict(scans):
 def test_only_an_encoder_that_saw_the_images_gets_the_short_descent(epochs, name, rate):
     overrides = ["+experiment=images", "data.path=scans", "encoder.weights=own.pt", f"encoder.max_epochs={epochs}"]
     with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        optimizer = plain_settings(compose("train", overrides))["optimizer"]
+        optimizer = plain_config(compose("train", overrides))["optimizer"]
     assert (optimizer["name"], optimizer["lr"]) == (name, rate)
 
 

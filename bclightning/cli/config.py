@@ -1,0 +1,51 @@
+"""From Hydra's config to plain values and to typed settings."""
+
+import re
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from bclightning.settings.fields import read_settings
+from bclightning.tracking.credentials import hide_password
+
+T = TypeVar("T")
+
+
+def _if_pretrained(then: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
+    """For config files: whether the encoder has weights already, and uses them as they are."""
+    encoder = _root_.encoder
+    return then if "name" in encoder or (encoder.get("weights") and encoder.get("max_epochs") == 0) else otherwise
+
+
+OmegaConf.register_new_resolver("if_pretrained", _if_pretrained, replace=True)
+
+
+def plain_config(config: DictConfig) -> dict[str, Any]:
+    """Resolved values as they are stored with results: without Hydra's own, and without a password."""
+    own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    plain: Any = OmegaConf.to_container(own, resolve=True)
+    if isinstance(plain.get("methods"), str):
+        plain["methods"] = [plain["methods"]]
+    if isinstance(plain.get("tracking"), dict) and plain["tracking"].get("uri"):
+        plain["tracking"]["uri"] = hide_password(str(plain["tracking"]["uri"]))
+    if type(plain.get("rho")) is int:
+        plain["rho"] = float(plain["rho"])
+    return dict(plain)
+
+
+def typed(kind: type[T], config: DictConfig) -> T:
+    """Check `config` and give it as `kind`. A key of the user's own is allowed only if an interpolation reads it."""
+    raw = [
+        OmegaConf.to_container(part) for part in (config, *([HydraConfig.get()] if HydraConfig.initialized() else []))
+    ]
+    variables = set(re.findall(r"\$\{\.*(\w+)", str(raw))) - {one.name for one in fields(kind)}  # type: ignore[arg-type]
+    return read_settings(kind, {key: value for key, value in plain_config(config).items() if key not in variables})
+
+
+def built(settings: T, *names: str) -> T:
+    """With the objects that the `_target_` mappings under `names` describe."""
+    objects = {name: instantiate(getattr(settings, name), _convert_="all") for name in names}
+    return replace(settings, **objects)  # type: ignore[type-var]

@@ -1,0 +1,53 @@
+"""Printing a job's results and a sweep's, and the report command."""
+
+from collections.abc import Collection
+from dataclasses import asdict
+from pathlib import Path
+
+import pandas as pd
+
+from bclightning.cli.terminal import complain, say, show_table
+from bclightning.files import read_json
+from bclightning.jobs.folder import SWEEP_FILE, JobFolder
+from bclightning.reports.page import write_report
+from bclightning.reports.sweeps import summarise
+from bclightning.reports.tables import decision_counts, job_table, predict_command, sweep_tables
+from bclightning.settings.tracking import TrackingSettings
+from bclightning.tracking.tracker import Record, Tracker
+
+
+def show_job(folder: JobFolder) -> None:
+    state = folder.state()
+    show_table(*job_table(pd.read_csv(folder.path / "results.csv"), state))
+    if state["auto"]:
+        say(f"auto is {state['auto']}.")
+    if (decision := state.get("decision")) and decision["note"]:
+        say(f"{decision['note']} {decision_counts(decision)}", None if decision["met"] else "yellow")
+    if state["notice"]:
+        say(state["notice"], "yellow")
+    say(f"Verdict on validation rows: {state['verdict']}", "bold")
+    say(f"  {predict_command(folder.path, state['chosen'])}")
+
+
+def report_folder(folder: Path, tracking: TrackingSettings | None = None, earlier: Collection[Path] = ()) -> bool:
+    """Write and print the report, and log it to the sweep's run.
+
+    Says whether every job finished, apart from those that `earlier` commands left in the folder.
+    """
+    sweep = write_report(folder)
+    complete = all(job in earlier for job in sweep.unfinished)
+    for table in sweep_tables(summarise(sweep.results)) if sweep.states else ():
+        show_table(*table)
+    for notice in sweep.notices:
+        say(notice, "yellow")
+    for job, (name, reason) in sweep.unfinished.items():
+        complain(f"Not finished{' by an earlier command' * (job in earlier)}: {name}: {reason}")
+    say(f"The report is {folder.absolute() / 'report.html'}")
+    if tracking is not None and sweep.states:
+        record = Record(experiment=str(tracking.experiment), is_sweep=True, **read_json(folder / SWEEP_FILE))
+        record.artifacts = {"summary.csv": "", "report.html": ""}
+        record.tags = {"datasets": ", ".join(sweep.results["dataset"].unique()), "jobs": str(len(sweep.states))}
+        record.status = "FINISHED" if complete else "FAILED"
+        record.save(folder, "sweep")
+        Tracker(asdict(tracking), folder).publish(record)
+    return complete

@@ -1,0 +1,103 @@
+"""One job of the train command: its folder, the terminal and MLflow, hung on `run_job` from outside."""
+
+import inspect
+import shutil
+from dataclasses import asdict, replace
+
+from hydra.utils import get_method
+from omegaconf import OmegaConf
+
+from bclightning.cli.column_table import show_columns
+from bclightning.cli.config import built
+from bclightning.cli.report import show_job
+from bclightning.cli.terminal import progress, say
+from bclightning.data.loaded import Context, Loaded
+from bclightning.errors import InputError
+from bclightning.files import write_bytes
+from bclightning.jobs.embedding import data_fingerprint
+from bclightning.jobs.folder import JobFolder
+from bclightning.jobs.host import History, Host
+from bclightning.jobs.inputs import Inputs
+from bclightning.jobs.job import run_job
+from bclightning.jobs.outputs import write_outputs
+from bclightning.jobs.ranks import decided_by_first, is_first
+from bclightning.reports.page import write_report
+from bclightning.settings.commands import TrainSettings
+from bclightning.settings.fields import nearest
+from bclightning.tracking.job_runs import JobRuns
+from bclightning.tracking.tracker import Tracker, saved_records
+
+
+def train(folder: JobFolder, settings: TrainSettings) -> None:
+    """Run on every rank. The first one keeps the folder, and the others only train."""
+    folder = replace(folder, path=decided_by_first(folder.path.absolute))  # under torchrun, only the first has one
+    settings = built(settings, "generator")
+    host = Host(say, progress, cache_dir=settings.cache_path, checkpoint_seconds=settings.checkpoint_seconds)
+    loaded = load(settings, host)
+    host = replace(host, data_key=data_fingerprint(loaded, settings.encoder), resume_dir=folder.path / ".resume")
+    finished = decided_by_first(lambda: folder.claim(host.data_key))
+    if is_first():
+        _lead(folder, settings, loaded, host, finished)
+    elif not finished:
+        run_job(loaded, settings, host)
+
+
+def load(settings: TrainSettings, host: Host) -> Loaded:
+    arguments = dict(settings.data)
+    loader = get_method(arguments.pop("_target_"))
+    known = list(inspect.signature(loader).parameters)[1:]
+    context = Context(settings.cache_path, settings.read, host.remember("frames"), host.progress, host.say)
+    try:
+        inspect.signature(loader).bind(context, **arguments)
+    except TypeError as error:
+        meant = "".join(nearest(name, [f"data.{key}" for key in known]) for name in arguments if name not in known)
+        raise InputError(
+            f"The data settings do not fit {loader.__name__}: {error}.{meant or ' Correct them.'}"
+        ) from error
+    loaded: Loaded = loader(context, **arguments)
+    if settings.export_synthetic and loaded.kind != "table":
+        raise InputError("export_synthetic is for tables: for images, synthetic rows are features. Set it to 0.")
+    return loaded
+
+
+def _lead(folder: JobFolder, settings: TrainSettings, loaded: Loaded, host: Host, finished: bool) -> None:
+    """A finished job is not run again, and only sends what MLflow lacks."""
+    tracker = Tracker(asdict(settings.tracking), folder.path, folder.sweep)
+    if finished:
+        say(f"{folder.name} is finished already.")
+        if folder.state().get("error"):
+            folder.update(error=None)
+    else:
+        folder.update(status="unfinished", error=None, dataset=loaded.name)
+        try:
+            _run(folder, settings, loaded, host, tracker)
+        except BaseException as error:
+            tracker.abandon("FAILED" if isinstance(error, Exception) else "KILLED")
+            raise
+    shutil.rmtree(folder.path / ".resume", ignore_errors=True)
+    show_job(folder)
+    if folder.sweep is None:
+        write_report(folder.path)
+        say(f"Results, report.html and models are in {folder.path}")
+    for record in saved_records(folder.path):
+        tracker.publish(replace(record, experiment=str(settings.tracking.experiment)))
+
+
+def _run(folder: JobFolder, settings: TrainSettings, loaded: Loaded, host: Host, tracker: Tracker) -> None:
+    runs = JobRuns(folder, settings.tracking)
+
+    def on_inputs(inputs: Inputs) -> None:
+        if inputs.preprocessing.table is not None:
+            show_columns(inputs.preprocessing.table, briefly=folder.sweep is not None)
+        runs.start(inputs, settings.methods)
+
+    def on_history(method: str, history: History) -> None:
+        if method in runs.records:
+            tracker.update(replace(runs.records[method], history=history))
+
+    outcome = run_job(loaded, settings, replace(host, on_inputs=on_inputs, on_history=on_history))
+    assert outcome is not None
+    write_bytes(folder.path / "config.yaml", OmegaConf.to_yaml(dict(folder.config)).encode())
+    write_outputs(folder.path, outcome, folder.generator, settings.export_synthetic)
+    runs.finish(outcome)
+    folder.update(status="finished", **outcome.facts())

@@ -1,0 +1,93 @@
+"""The encoder stage: ResNet-18 trained on real training images, chosen on validation, frozen and cached."""
+
+from contextlib import nullcontext
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bclightning.errors import InputError
+from bclightning.jobs.cache import Entry
+from bclightning.jobs.host import Host
+from bclightning.jobs.loop import fit
+from bclightning.jobs.ranks import decided_by_first, device_of, is_first, world_size
+from bclightning.models.heads import make_head
+from bclightning.models.resnet import FEATURES, Encoder
+from bclightning.plugin.datamodule import ImbalancedDataModule
+from bclightning.plugin.module import BiasCorrectedModule
+from bclightning.settings.encoder import EncoderSettings
+from bclightning.settings.job import JobSettings
+from bclightning.synthesis.splits import Split
+
+
+def encode(
+    pixels: Tensor, labels: np.ndarray, split: Split, job: JobSettings, host: Host, weights_file: Path | None
+) -> tuple[Encoder, Tensor]:
+    """The frozen encoder and every image's features. Jobs that differ only in their heads share both."""
+    assert host.cache_dir is not None
+    seed, device = job.seed, device_of(job.trainer)
+    settings = replace(job.encoder, precision=best_precision(job.encoder.precision, device))
+    trainer = replace(job.trainer, max_epochs=settings.max_epochs, precision=settings.precision)
+    parts = [torch.from_numpy(part) for part in split[:2]]
+    key = [host.data_key, parts, seed, asdict(settings), trainer.arguments() | {"devices": world_size()}]
+    entry = Entry(host.cache_dir, "features", key)
+    with entry.lock if is_first() else nullcontext():
+        stored = entry.read() if is_first() else None
+        if decided_by_first(lambda: stored is None):
+            encoder = _starting_encoder(pixels, split.train, seed, weights_file)
+            checkpoint = entry.path.with_suffix(".ckpt")
+            if settings.max_epochs:
+                host.say(f"Training the encoder on {len(split.train):,} images ({settings.precision})")
+                data = ImbalancedDataModule(
+                    pixels, labels, None, seed=seed, batch_size=settings.batch_size, split=split
+                )
+                fit(encoder_module(encoder, len(data.classes), settings), data, trainer, host, "Encoder", checkpoint)
+            if is_first():
+                stored = {"features": _features(encoder.to(device), pixels, host), **encoder.cpu().state_dict()}
+                entry.write(stored)
+                checkpoint.unlink(missing_ok=True)
+    weights = dict(decided_by_first(lambda: stored or {}))
+    features = weights.pop("features")
+    with torch.device("meta"):
+        encoder = Encoder(pixels.shape[1])
+    encoder.load_state_dict(weights, assign=True)
+    return encoder, features
+
+
+def encoder_module(encoder: Encoder, classes: int, settings: EncoderSettings) -> BiasCorrectedModule:
+    network = nn.Sequential(encoder, make_head(FEATURES, [], [1.0] * classes))
+    optimizer = partial(torch.optim.AdamW, fused=True)
+    return BiasCorrectedModule(network, settings.method, lr=settings.lr, l2=settings.weight_decay, optimizer=optimizer)
+
+
+def best_precision(wanted: str, device: torch.device) -> str:
+    """bfloat16 is fast with instructions for it, and far slower than float32 without."""
+    if wanted != "auto":
+        return wanted
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        native = any(getattr(torch.cpu, f"_is_{name}_supported", bool)() for name in ("avx512_bf16", "amx_tile"))
+    return "bf16-mixed" if native else "32-true"
+
+
+def _starting_encoder(pixels: Tensor, train: np.ndarray, seed: int, weights: Path | None) -> Encoder:
+    sd, mean = torch.std_mean(pixels[train[:: max(1, len(train) // 1000)]].float())
+    encoder = Encoder(pixels.shape[1], float(mean), float(sd) or 1.0, seed)
+    if weights is not None:
+        encoder.load_weights(weights)
+    return encoder
+
+
+def _features(encoder: Encoder, pixels: Tensor, host: Host) -> Tensor:
+    features = torch.empty(len(pixels), FEATURES)
+    with host.progress("Extracting features", len(pixels)) as report:
+        for start in range(0, len(pixels), 64):
+            features[start : start + 64] = encoder.features(pixels[start : start + 64])
+            report(min(start + 64, len(pixels)))
+    if not features.isfinite().all():
+        raise InputError("The encoder's features are not finite. Lower encoder.lr, or check encoder.weights.")
+    return features

@@ -1,0 +1,120 @@
+"""What `compare` returns."""
+
+import html
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bclightning.data.memory import as_frame
+from bclightning.files import write_bytes
+from bclightning.jobs.folder import job_name
+from bclightning.jobs.job import Outcome
+from bclightning.jobs.verdict import best_method
+from bclightning.reports import plots
+from bclightning.reports.page import render_report, template
+from bclightning.reports.sweeps import pool, summarise
+from bclightning.reports.tables import TextTable, job_table, sweep_tables
+from bclightning.saved import SavedModel
+from bclightning.scoring.priors import Prior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class BestModel:
+    """A scored model that takes rows as `compare` took them, and answers as scikit-learn's classifiers do."""
+
+    def __init__(self, model: SavedModel) -> None:
+        self.model, self.method = model, model.method
+        self._order = sorted(
+            range(len(model.classes)), key=lambda c: (isinstance(model.classes[c], str), model.classes[c])
+        )
+        self.classes_ = pd.Series([model.classes[c] for c in self._order]).to_numpy()
+
+    def predict_proba(self, X: Any, prior: Prior = "balanced") -> np.ndarray:
+        """In the order of `classes_`, for "balanced" classes, the "train" prevalence or a stated one."""
+        if np.shape(prior) == (len(self._order),):
+            prior = np.asarray(prior)[np.argsort(self._order)].tolist()
+        return self.model.probabilities(self._logits(X), prior)[:, self._order]
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Labels, at the model's threshold."""
+        return self.model.scores(self._logits(X))["prediction"].to_numpy()
+
+    def save(self, folder: str | Path) -> None:
+        """Write a model folder for the predict command."""
+        self.model.save(Path(folder).expanduser())
+
+    def _logits(self, X: Any) -> Any:
+        steps = self.model.preprocessing
+        assert steps.table is not None
+        return self.model.balanced_logits(steps.features(as_frame(X, list(steps.table.kinds))))
+
+    def __repr__(self) -> str:
+        return f"BestModel(method={self.method!r})"
+
+
+class Comparison:
+    """The methods, compared on one data set.
+
+    Attributes:
+        table: The columns of results.csv, a row for each seed and method.
+        summary: The columns of summary.csv: the means over seeds, and the paired gains with their intervals.
+        verdict: What helped, and which model to use. With several seeds, each answer with its count.
+        best: The method with the lowest mean validation loss, as the first seed fitted it.
+    """
+
+    def __init__(self, outcomes: Iterable[Outcome], generator: str) -> None:
+        states, frames, models = {}, {}, {}
+        self._curves: dict[Path, dict[str, Any]] = {}
+        for outcome in outcomes:  # one at a time, since each holds a copy of the rows
+            name = job_name(generator, float(outcome.settings.rho), outcome.settings.seed)
+            job = Path(f"seed{outcome.settings.seed}")
+            states[job] = outcome.facts() | {"name": name, "settings": {}, "fingerprint": ""}
+            frames[job], self._curves[job] = outcome.table(generator), outcome.curves()
+            models = models or {method: one.model for method, one in outcome.contenders.items()}
+        self._sweep = pool(states, frames)
+        self.table = pd.concat(frames.values(), ignore_index=True)
+        self.summary = summarise(self._sweep.results)
+        losses = self.table.groupby("method", sort=False)["val_balanced_bce"].mean()
+        self.best = BestModel(models[best_method(losses.to_dict())])
+        self.verdict = _verdict(list(states.values()), self.best.method)
+
+    def plot(self) -> "Figure":
+        """Each method's test loss, and the first seed's ROC and precision-recall curves."""
+        return plots.comparison_figure(self.table, next(iter(self._curves.values())))
+
+    def save(self, folder: str | Path) -> None:
+        """Write the best model, for `bclightning predict model=FOLDER`."""
+        self.best.save(folder)
+
+    def report(self, path: str | Path = "report.html") -> Path:
+        """Write the command's HTML report, as one file."""
+        path = Path(path).expanduser()
+        path = path / "report.html" if path.is_dir() else path
+        write_bytes(path, render_report(self._sweep, self._curves.__getitem__).encode())
+        return path
+
+    def _text_table(self) -> TextTable:
+        first, *others = self._sweep.states.values()
+        return sweep_tables(self.summary)[0] if others else job_table(self.table, first)
+
+    def __repr__(self) -> str:
+        title, header, rows = self._text_table()
+        return f"{title}\n{pd.DataFrame(rows, columns=header).to_string(index=False)}\n{self.verdict}"
+
+    def _repr_html_(self) -> str:
+        verdict = "<br>".join(map(html.escape, self.verdict.splitlines()))
+        return f"{template('table.html.j2').render(table=self._text_table())}<p>{verdict}</p>"
+
+
+def _verdict(states: list[dict[str, Any]], best: str) -> str:
+    if len(states) == 1:
+        return str(states[0]["verdict"])
+    counts = Counter(state["conclusion"] for state in states).most_common()
+    lines = [f"{count} of {len(states)} seeds: {conclusion}" for conclusion, count in counts]
+    return "\n".join([*lines, f"Over all seeds, use the model {best}."])
