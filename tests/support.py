@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -32,11 +32,15 @@ def trainer(max_epochs=3, **arguments):
     return Trainer(max_epochs=max_epochs, enable_model_summary=False, **quiet | arguments)
 
 
-def command(name, *arguments):
-    """Run `python -m bclightning.NAME` in this process, and return its exit code."""
+def command(name, *arguments, pictures=False):
+    """Run `python -m bclightning.NAME` in this process, and return its exit code.
+
+    Rendering the report's figures takes longer than a small job, so it is left to the tests that ask for `pictures`.
+    """
+    renderer = nullcontext() if pictures else mock.patch("bclightning.reports.plots.png", return_value=b"unrendered")
     handler = signal.getsignal(signal.SIGTERM)
     try:
-        with mock.patch.object(sys, "argv", [name, *map(str, arguments)]), mock.patch.dict(os.environ):
+        with mock.patch.object(sys, "argv", [name, *map(str, arguments)]), mock.patch.dict(os.environ), renderer:
             runpy.run_module(f"bclightning.{name}", run_name="__main__")
     except SystemExit as stop:
         return stop.code
