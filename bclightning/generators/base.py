@@ -1,16 +1,19 @@
 """What every generator does: check its input, fit once, sample often."""
 
+import copy
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from numbers import Integral
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from bclightning.errors import InputError
+from bclightning.errors import DataWarning, InputError
 from bclightning.generators.devices import has_values
+from bclightning.generators.searchable import Resampling, Searchable, check_resampling
 from bclightning.generators.weights import centre, covariance_shares, relative_weights, resampled
 from bclightning.rows import as_tensor
 from bclightning.seeding import make_rng
@@ -33,7 +36,7 @@ class FitContext(NamedTuple):
     remember: Remember
 
 
-class Generator(nn.Module, ABC):
+class Generator(Searchable, nn.Module, ABC):
     """A model of one class's rows. Subclasses see them as a floating-point (rows, features) matrix.
 
     Fitted state is kept in buffers, so `.to(device)` moves it. Columns that were constant stay constant.
@@ -51,20 +54,42 @@ class Generator(nn.Module, ABC):
     reads_shares = False
     """Whether `_fit` and `_sample` follow `row_shares`. If not, weighted rows are resampled before `_fit` sees them."""
 
+    warns = True
+    """Whether `fit` warns of identical rows. Whoever fits copies on parts of a class warns once, for the class."""
+
+    _sampling_type = "over-sampling"  # imbalanced-learn's mark
     constant: Tensor | None
     first_row: Tensor
     row_shares: Tensor | None
     """Each row's share of the total weight; `None` if they are equal."""
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """New ways to fit or sample do not inherit the promise to follow weights."""
+        """A new way to fit or sample inherits neither the promise to follow weights nor the account of parents."""
         super().__init_subclass__(**options)
         if "reads_shares" not in vars(cls) and vars(cls).keys() & {"_fit", "_sample", "_anchors"}:
             cls.reads_shares = False
+        if "_parents" not in vars(cls) and vars(cls).keys() & {"_fit", "_sample"}:
+            cls._parents = Generator._parents  # type: ignore[method-assign]
 
-    def __init__(self) -> None:
+    def __init__(self, **resampling: Unpack[Resampling]) -> None:
         super().__init__()
+        check_resampling(resampling)
+        vars(self).update(resampling)
         self.row_shape: torch.Size | None = None
+
+    def __sklearn_clone__(self) -> Self:
+        """An unfitted copy. A new instance would lose what a subclass was given later, such as trained weights."""
+        clone = copy.deepcopy(self)
+        clone.row_shape = None
+        return clone
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self.row_shape is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        return Tags("sampler", TargetTags(required=True), input_tags=InputTags(sparse=True, allow_nan=True))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -86,6 +111,8 @@ class Generator(nn.Module, ABC):
         if weights is not None:
             kept, weights = relative_weights(weights, len(rows))
             rows, weights = rows[kept.to(rows.device)], None if weights is None else weights[kept]
+        if self.warns and has_values(rows):
+            warn_if_identical([rows], "The input")
         if weights is not None and not self.reads_shares:
             rows, weights = rows[resampled(weights, int(seed)).to(rows.device)], None
         self.check_size(len(rows), "The input")
@@ -126,11 +153,28 @@ class Generator(nn.Module, ABC):
             rows = torch.where(self.constant, self.first_row, rows)
         return rows.reshape(count, *self.row_shape)
 
+    def fit_resample(self, X: Any, y: Any, *, return_parents: bool = False) -> tuple[Any, ...]:
+        """X and y as they came, followed by synthetic rows of the same types. Copies are fitted, not this generator.
+
+        `sampling_strategy` is "auto" (every class as large as the largest), a ratio to the largest class, or a dict
+        with a ratio or a total number of rows for each class to fill up. `random_state` seeds the result.
+
+        With `return_parents`, a third result holds for each synthetic row the positions in X of the two rows that
+        it was made from, and -1 where there is none.
+        """
+        from bclightning.generators.oversampling import oversample
+
+        return oversample(self, X, y)[: 3 if return_parents else 2]
+
     @abstractmethod
     def _fit(self, rows: Tensor, context: FitContext) -> None: ...
 
     @abstractmethod
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor: ...
+
+    def _parents(self, count: int, rng: torch.Generator | None) -> tuple[Tensor, ...]:
+        """Positions, among the rows and then `others`, of up to two parents of what `_sample` draws from `rng`."""
+        return ()
 
     def _integers(self, high: int, count: int, rng: torch.Generator | None) -> Tensor:
         return torch.randint(high, (count,), generator=rng, device=self.first_row.device)
@@ -150,6 +194,21 @@ def spread(rows: Tensor, shares: Tensor | None = None) -> Tensor:
     if shares is None:
         return rows.std(0, correction=int(len(rows) > 1))
     return (covariance_shares(shares) @ (rows - centre(rows, shares)).square()).sqrt()
+
+
+def warn_if_identical(chunks: Iterable[Tensor], subject: str) -> None:
+    """Warn if the rows in `chunks` are several and all the same. It stops at the first chunk that differs."""
+    first, count = None, 0
+    for chunk in chunks:
+        first, count = chunk[:1] if first is None else first, count + len(chunk)
+        if (chunk[-1:] != first).any() or (chunk != first).any():
+            return
+    if count > 1:
+        message = (
+            f"{subject} has {count:,} training rows, and they are all identical, so synthetic rows can show no more "
+            "of the class than that one row does. Check for repeated records, or for columns that were left out."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def most_lenders(features: int) -> int:

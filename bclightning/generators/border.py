@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from bclightning.errors import DataWarning
 from bclightning.generators.base import FitContext, whole_number
 from bclightning.generators.devices import has_values
 from bclightning.generators.neighbours import nearest_neighbours
+from bclightning.generators.searchable import Resampling
 from bclightning.generators.smote import SMOTE
 
 
@@ -21,10 +23,11 @@ class _BorderSMOTE(SMOTE):
 
     needs_others = True
     reads_shares = True
+    _parents = SMOTE._parents
     weights: Tensor
 
-    def __init__(self, k: int, m: int) -> None:
-        super().__init__(k)
+    def __init__(self, k: int, m: int, **resampling: Unpack[Resampling]) -> None:
+        super().__init__(k, **resampling)
         self.m = whole_number("m", m)
 
     @abstractmethod
@@ -56,8 +59,8 @@ class _BorderSMOTE(SMOTE):
 class BorderlineSMOTE(_BorderSMOTE):
     """Borderline-SMOTE1 (Han et al., 2005): anchors have others as half or more of their neighbours, but not all."""
 
-    def __init__(self, k: int = 5, m: int = 10) -> None:
-        super().__init__(k, m)
+    def __init__(self, k: int = 5, m: int = 10, **resampling: Unpack[Resampling]) -> None:
+        super().__init__(k, m, **resampling)
 
     def _weigh(self, foreign: Tensor, m: int) -> Tensor:
         return (2 * foreign >= m) & (foreign < m)
@@ -66,8 +69,8 @@ class BorderlineSMOTE(_BorderSMOTE):
 class ADASYN(_BorderSMOTE):
     """ADASYN (He et al., 2008): anchors are drawn in proportion to the others among their neighbours."""
 
-    def __init__(self, k: int = 5, m: int = 5) -> None:
-        super().__init__(k, m)
+    def __init__(self, k: int = 5, m: int = 5, **resampling: Unpack[Resampling]) -> None:
+        super().__init__(k, m, **resampling)
 
     def _weigh(self, foreign: Tensor, m: int) -> Tensor:
         return foreign

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, most_lenders
+from bclightning.generators.searchable import Resampling
 from bclightning.generators.weights import centre
 from bclightning.seeding import make_rng
 
@@ -41,9 +42,12 @@ class Borrowed(Generator):
     """(shrink, ± spread) for each setting and sign."""
 
     def __init__(
-        self, shrink: float | Sequence[float] = (0.5, 1.0, 0.0), spread: float | Sequence[float] = (0.87, 0.7, 1.0)
+        self,
+        shrink: float | Sequence[float] = (0.5, 1.0, 0.0),
+        spread: float | Sequence[float] = (0.87, 0.7, 1.0),
+        **resampling: Unpack[Resampling],
     ) -> None:
-        super().__init__()
+        super().__init__(**resampling)
         self.shrink, self.spread = _factors("shrink", shrink), _factors("spread", spread)
         lengths = [len(value) for value in (self.shrink, self.spread) if isinstance(value, tuple)]
         if len(set(lengths) - {1}) > 1:
@@ -73,6 +77,10 @@ class Borrowed(Generator):
         lent = self.lent.index_select(0, self._integers(len(self.lent), count, rng))
         factors = self.factors.index_select(0, self._integers(len(self.factors), count, rng))
         return own.mul_(factors[:, :1]).addcmul_(lent, factors[:, 1:]).add_(self.centroid)
+
+    def _parents(self, count: int, rng: torch.Generator | None) -> tuple[Tensor, ...]:
+        """`_sample`'s first two draws."""
+        return self._pick_rows(len(self.own), count, rng), len(self.own) + self._integers(len(self.lent), count, rng)
 
 
 def _constant_by_chance(rows: Tensor, lenders: Tensor) -> Tensor:

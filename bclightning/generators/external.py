@@ -5,15 +5,16 @@ import random
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bclightning.errors import InputError
-from bclightning.generators.base import FitContext, whole_number
+from bclightning.generators.base import FitContext, Generator, whole_number
 from bclightning.generators.resampling import Bootstrap
+from bclightning.generators.searchable import Resampling
 from bclightning.seeding import derive_seed
 
 POOL_ROWS = 10_000
@@ -32,11 +33,15 @@ class External(Bootstrap):
 
     model: Any
 
-    def __init__(self, model: Any, pool_rows: int | None = None, costly: bool = True) -> None:
-        super().__init__()
+    def __init__(
+        self, model: Any, pool_rows: int | None = None, costly: bool = True, **resampling: Unpack[Resampling]
+    ) -> None:
+        super().__init__(**resampling)
         if isinstance(model, type):
             raise InputError(f"The generator is the class {model.__name__}. Pass an instance: {model.__name__}().")
-        self.needs_others = hasattr(model, "fit_resample")
+        # Every `Generator` has this method, which only wraps `fit` and `sample`.
+        resample = getattr(type(model), "fit_resample", None)
+        self.needs_others = hasattr(model, "fit_resample") and resample is not Generator.fit_resample
         if not (self.needs_others or (hasattr(model, "fit") and hasattr(model, "sample"))):
             raise InputError(
                 f"A {type(model).__name__} cannot generate rows. Pass a generator's name, or an object with "

@@ -1,6 +1,7 @@
 """Gaussian models of a class."""
 
 import math
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, spread
 from bclightning.generators.devices import where_supported
+from bclightning.generators.searchable import Resampling
 from bclightning.generators.weights import centre, covariance_shares
 
 
@@ -22,8 +24,8 @@ class Gaussian(Generator):
     factor: Tensor
     diagonal: Tensor
 
-    def __init__(self, shrinkage: float = 0.0) -> None:
-        super().__init__()
+    def __init__(self, shrinkage: float = 0.0, **resampling: Unpack[Resampling]) -> None:
+        super().__init__(**resampling)
         if not 0 <= shrinkage <= 1:
             raise InputError(f"generator.shrinkage is {shrinkage}. Set it between 0 and 1.")
         self.shrinkage = shrinkage
@@ -52,8 +54,8 @@ class Gaussian(Generator):
 class DiagonalGaussian(Gaussian):
     """Independent Gaussian columns."""
 
-    def __init__(self) -> None:
-        super().__init__(shrinkage=1.0)
+    def __init__(self, **resampling: Unpack[Resampling]) -> None:
+        super().__init__(shrinkage=1.0, **resampling)
 
 
 def compact(factor: Tensor) -> Tensor:

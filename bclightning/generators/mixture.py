@@ -1,6 +1,7 @@
 """A mixture of Gaussians."""
 
 import warnings
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, whole_number
 from bclightning.generators.components import principal_components
 from bclightning.generators.gaussian import compact
+from bclightning.generators.searchable import Resampling
 from bclightning.generators.weights import resampled
 
 MOST_COMPONENTS = 8
@@ -28,9 +30,9 @@ class GaussianMixture(Generator):
     means: Tensor
     factors: Tensor
 
-    def __init__(self, components: int | str = "auto") -> None:
-        super().__init__()
-        self.components = None if components == "auto" else whole_number("components", components)
+    def __init__(self, components: int | str = "auto", **resampling: Unpack[Resampling]) -> None:
+        super().__init__(**resampling)
+        self.components = None if components in ("auto", None) else whole_number("components", components)
 
     def check_size(self, count: int, subject: str) -> None:
         super().check_size(count, subject)

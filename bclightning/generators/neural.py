@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import Unpack
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, Tensors, whole_number
 from bclightning.generators.components import principal_components
 from bclightning.generators.devices import fully_supported
+from bclightning.generators.searchable import Resampling
 from bclightning.seeding import make_rng
 
 _FREQUENCIES = 8
@@ -70,8 +72,9 @@ class _NeuralGenerator(Generator):
         batch_size: int = 256,
         learning_rate: float = 5e-3,
         components: int = 64,
+        **resampling: Unpack[Resampling],
     ) -> None:
-        super().__init__()
+        super().__init__(**resampling)
         self.steps = whole_number("steps", steps)
         self.train_steps = None if train_steps is None else whole_number("train_steps", train_steps)
         self.width = whole_number("width", width)

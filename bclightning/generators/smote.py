@@ -1,5 +1,7 @@
 """SMOTE (Chawla et al., 2002), as in the paper's Algorithm 2."""
 
+from typing import Unpack
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -8,6 +10,7 @@ from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, whole_number
 from bclightning.generators.devices import fully_supported
 from bclightning.generators.neighbours import nearest_neighbours
+from bclightning.generators.searchable import Resampling
 from bclightning.rows import empty_rows
 
 _CACHED_VALUES = 1 << 19
@@ -26,8 +29,8 @@ class SMOTE(Generator):
     rows: Tensor
     neighbours: Tensor
 
-    def __init__(self, k: int = 5) -> None:
-        super().__init__()
+    def __init__(self, k: int = 5, **resampling: Unpack[Resampling]) -> None:
+        super().__init__(**resampling)
         self.k = whole_number("k", k)
 
     def check_size(self, count: int, subject: str) -> None:
@@ -45,16 +48,18 @@ class SMOTE(Generator):
     def _anchors(self, count: int, rng: torch.Generator | None) -> Tensor:
         return self._pick_rows(len(self.rows), count, rng)
 
-    def _partners(self, anchors: Tensor, rng: torch.Generator | None) -> Tensor:
+    def _pairs(self, count: int, rng: torch.Generator | None) -> tuple[Tensor, ...]:
+        anchors = self._anchors(count, rng)
         if self.row_shares is None:
-            choices = self._integers(self.k, len(anchors), rng)
+            choices = self._integers(self.k, count, rng)
         else:
             choices = torch.multinomial(self.row_shares[self.neighbours][anchors], 1, True, generator=rng)[:, 0]
-        return self.neighbours.flatten().index_select(0, anchors * self.k + choices)
+        return anchors, self.neighbours.flatten().index_select(0, choices.add_(anchors, alpha=self.k))
+
+    _parents = _pairs
 
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
-        anchors = self._anchors(count, rng)
-        partners = self._partners(anchors, rng)
+        anchors, partners = self._pairs(count, rng)
         steps = self.rows.new_empty(count).uniform_(generator=rng)
         chunk = max(1, _CACHED_VALUES // self.rows.shape[1])
         if count <= chunk:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from bclightning.errors import DataWarning, InputError
 from bclightning.generators import make_generator
-from bclightning.generators.base import Remember, forget, most_lenders
+from bclightning.generators.base import Remember, forget, most_lenders, warn_if_identical
 from bclightning.generators.devices import where_supported
 from bclightning.generators.weights import relative_weights, resampled
 from bclightning.losses import Guards, Objective
@@ -137,6 +137,11 @@ class Augmentation:
         positions = torch.cat([members[:: math.ceil(len(members) / most_rows)] for members in self.members])
         return self.rows.take(positions), self.labels[positions.cpu()]
 
+    def warn_of_identical_rows(self) -> None:
+        """For whoever holds the whole training set to call once. A fold or a generation set says nothing of it."""
+        for label in self.synthetic_counts:
+            warn_if_identical(self.rows.select(self.members[label]).chunks(), f"Class {str(self.classes[label])!r}")
+
     def minority_source(self, label: int) -> Source:
         if (label,) not in self._sources:
             self._sources[label,] = self.fit_source(label, self.members[label], f"class {label}")
@@ -184,6 +189,7 @@ class Augmentation:
         generator, synthesis = make_generator(self.prototype), self.synthesis
         subject = "The generation set" if label == self.majority else f"Class {str(self.classes[label])!r}"
         generator.check_size(len(positions), subject)
+        generator.warns = False
         seed, others = derive_seed(self.seed, purpose), None
         if generator.borrows:
             others = self._lent_rows(self._lenders(positions, seed) if lenders is None else lenders, seed)

@@ -16,14 +16,14 @@ from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KernelDensity
 
 from bclightning import Guards
-from bclightning.errors import InputError
+from bclightning.errors import DataWarning, InputError
 from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.generators import GENERATORS, Bootstrap, Diffusion, External, FlowMatching, make_generator
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
 from bclightning.synthesis.batches import Batches
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*found no border rows")
+pytestmark = pytest.mark.filterwarnings("ignore:.*found no border rows", "ignore:.*all identical")
 
 CONFIGS = Path(__file__).parents[2] / "conf" / "generator"
 SMALL = {"steps": 10, "train_steps": 5, "width": 16, "batch_size": 16}
@@ -123,7 +123,8 @@ def test_constant_columns_stay_constant(generator):
 
 def test_identical_rows_give_that_row(generator):
     rows = torch.tensor([0.1, -3.0]).repeat(40, 1)
-    assert torch.equal(fit(generator, rows).sample(40, seed=0), rows)
+    with pytest.warns(DataWarning, match="40 training rows, and they are all identical"):
+        assert torch.equal(fit(generator, rows).sample(40, seed=0), rows)
 
 
 def test_the_fit_shares_no_memory_with_its_input_or_its_samples(generator):

@@ -117,3 +117,11 @@ def test_a_level_without_a_column_keeps_its_frequency(generator):
     synthetic = groups(Batches(data, "syn", Guards()).batch(0, 0))[2]
     assert set(map(tuple, synthetic.tolist())) == {(0, 0, 0, 1), (1, 0, 0, 1), (0, 1, 0, 1)}
     assert synthetic[:, :2].mean(0).tolist() == pytest.approx([0.2, 0.2], abs=0.01)
+
+
+def test_identical_rows_are_reported_for_the_class_and_not_for_each_fit(recwarn):
+    data = augmentation(torch.ones_like(X))
+    Batches(data, "bc", Guards())
+    augmentation().warn_of_identical_rows()
+    data.warn_of_identical_rows()
+    assert [str(warning.message)[:34] for warning in recwarn] == ["Class '1' has 12 training rows, an"]
