@@ -39,8 +39,8 @@ def oversample(prototype: Generator, X: Any, y: Any) -> tuple[Any, Any, np.ndarr
         draws = derive_seed(seed, "draws", label)
         known = generator._parents(count, make_rng(rows.device, draws))
         pairs = np.full((count, 2), -1)
-        for place, positions in enumerate(known):
-            pairs[:, place] = np.concatenate([members, others])[positions.cpu().numpy()]
+        for place, parent in enumerate(known):
+            pairs[:, place] = np.concatenate([members, others])[parent.cpu().numpy()]
         templates = pairs[:, 0] if known else rng.choice(members, count)
         parts.append(Drawn(generator.sample(count, draws).cpu().numpy(), members, templates))
         parents.append(pairs)

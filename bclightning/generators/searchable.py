@@ -56,7 +56,8 @@ class Searchable:
 
     def set_params(self, **params: Any) -> Self:
         """Check the new settings and take them, or raise and change nothing. A fit does not outlast its settings."""
-        current, changed = self.get_params(deep=False), {}
+        current = self.get_params(deep=False)
+        changed: dict[str, Any] = {}
         nested: dict[str, dict[str, Any]] = defaultdict(dict)
         for key, value in params.items():
             name, _, inner = key.partition("__")

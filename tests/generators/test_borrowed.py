@@ -43,6 +43,7 @@ def test_the_lenders_skew_is_not_borrowed():
     assert (drawn > drawn.mean()).double().mean() == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*all identical")
 def test_a_column_stays_constant_unless_that_may_be_chance():
     others = torch.zeros(1000, 4)
     others[:20, 0], others[:500, 1], others[:, 2] = 1, 1, normal(1000)
