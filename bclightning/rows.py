@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from scipy import sparse
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset, Subset
+from torch.utils.data import Dataset, IterableDataset
 
 from bclightning.errors import InputError, listing
 
@@ -39,6 +39,14 @@ class Rows:
         """Where positions should be kept: beside the stored rows."""
         return self.source.device if isinstance(self.source, Tensor) else torch.device("cpu")
 
+    @property
+    def whole(self) -> bool:
+        """Whether the rows are stored as integers that could be ids. Bytes are taken for pixels."""
+        first = self.source[0]
+        first = torch.tensor(first) if isinstance(first, np.ndarray | np.generic) else first
+        stored = torch.as_tensor(first[0] if isinstance(first, tuple | list) else first).dtype
+        return stored in (torch.int16, torch.int32, torch.int64)
+
     def select(self, positions: Any) -> Self:
         chosen = copy.copy(self)
         chosen.positions = self._in_source(torch.as_tensor(positions))
@@ -50,7 +58,7 @@ class Rows:
         moved.device = device
         if isinstance(self.source, Tensor) and self.source.device != device:
             stored = self.source if self.positions is None else self.source[self.positions]
-            moved.source, moved.positions = stored.to(device), None
+            moved.source, moved.positions = _narrowed(stored, self.dtype).to(device), None
         return moved
 
     def take(self, positions: Tensor) -> Tensor:
@@ -63,7 +71,7 @@ class Rows:
             items = [self.source[position] for position in positions.tolist() or [0]]
             inputs = [torch.as_tensor(item[0] if isinstance(item, tuple | list) else item) for item in items]
             taken = torch.stack(inputs)[: len(positions)]
-        return taken.to(self.device, self.dtype)
+        return _narrowed(taken, self.dtype).to(self.device, self.dtype)
 
     def chunks(self, most_rows: int | None = None) -> Iterator[Tensor]:
         """All rows in order, a few megabytes at a time."""
@@ -87,10 +95,15 @@ class Rows:
         return positions if self.positions is None else self.positions[positions]
 
 
+def _narrowed(rows: Tensor, dtype: torch.dtype) -> Tensor:
+    """Some devices have no float64, so that is cast before it moves."""
+    return rows.to(dtype) if rows.dtype == torch.float64 else rows
+
+
 def empty_rows(count: int, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Unset rows shaped like those of `like`. NumPy asks for huge pages, which fill several times faster."""
     shape, dtype = (count, *like.shape[1:]), dtype or like.dtype
-    if not like.is_cpu or math.prod(shape) < CHUNK_VALUES:
+    if not like.is_cpu or math.prod(shape) < CHUNK_VALUES // 2:
         return like.new_empty(shape, dtype=dtype)
     return torch.from_numpy(np.empty(math.prod(shape) * dtype.itemsize, np.uint8)).view(dtype).view(shape)
 
@@ -107,11 +120,18 @@ def _readable(source: Any) -> Any:
     if isinstance(source, Dataset | np.memmap):
         return source
     if isinstance(source, pd.DataFrame):
-        if text := [name for name, kind in source.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]:
-            raise InputError(f"The columns {listing(text)} are not numbers. One-hot encode them or drop them.")
-        source = source.to_numpy(np.float32, na_value=np.nan)
+        source = frame_values(source)
     rows = as_tensor(source)
     return rows[:, None] if rows.ndim == 1 else rows
+
+
+def frame_values(frame: pd.DataFrame) -> np.ndarray:
+    """As float32, or as integers if every column holds those."""
+    if text := [name for name, kind in frame.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)]:
+        raise InputError(f"The columns {listing(text)} are not numbers. One-hot encode them or drop them.")
+    if all(isinstance(kind, np.dtype) and kind.kind == "i" for kind in frame.dtypes):
+        return frame.to_numpy()
+    return frame.to_numpy(np.float32, na_value=np.nan)
 
 
 def as_tensor(values: Any) -> Tensor:
@@ -124,20 +144,6 @@ def as_tensor(values: Any) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)
-
-
-def dataset_labels(dataset: Any) -> np.ndarray:
-    """The labels of a Dataset of (input, label) pairs, from its `targets` where those are what it returns."""
-    if isinstance(dataset, Subset):
-        return dataset_labels(dataset.dataset)[np.asarray(dataset.indices)]
-    if not (isinstance(dataset, Dataset) and isinstance(dataset[0], tuple | list)):
-        raise InputError("No labels were given. Pass y, or a Dataset that returns (input, label) pairs.")
-    if hasattr(dataset, "targets") and getattr(dataset, "target_transform", None) is None:
-        targets = np.asarray(dataset.targets)
-        sample = np.linspace(0, len(targets) - 1, 32, dtype=int).tolist()
-        if len(targets) == len(dataset) and all(dataset[i][1] == targets[i] for i in sample):  # type: ignore[arg-type]
-            return targets
-    return np.asarray([np.asarray(dataset[i][1]).item() for i in range(len(dataset))])  # type: ignore[arg-type]
 
 
 def encode_labels(y: Any, classes: np.ndarray | None = None) -> tuple[Tensor, np.ndarray]:

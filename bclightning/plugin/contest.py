@@ -1,20 +1,18 @@
 """The best validated state of each candidate network, and which candidate leads."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from bclightning.losses import Guards, sample_losses
 from bclightning.scoring.selection import balanced_mean
 from bclightning.scoring.strength import Judged, choose_strength
 
-
-def snapshot(network: nn.Module) -> dict[str, Any]:
-    state = network.state_dict()
-    return {name: value.to("cpu", copy=True) if isinstance(value, Tensor) else value for name, value in state.items()}
+Keep = Callable[[int], dict[str, Any]]
+"""A candidate's present `epoch` and `weights`."""
 
 
 class Scored(NamedTuple):
@@ -22,6 +20,13 @@ class Scored(NamedTuple):
 
     logits: Sequence[Tensor]
     labels: Tensor
+    weights: Tensor | None = None
+
+    def losses(self, number: int) -> Tensor:
+        return sample_losses(self.logits[number], self.labels)
+
+    def score(self, number: int) -> float:
+        return balanced_mean(self.losses(number), self.labels, self.weights).value
 
 
 @dataclass
@@ -33,21 +38,33 @@ class Contest:
     runaways: list[int] = field(default_factory=list)
     leader: int = 0
 
-    def enter(
-        self, networks: Sequence[nn.Module], validation: Scored, training: Scored, epoch: int, guards: Guards
-    ) -> None:
-        """Take in one validation. A network without rivals needs no `training` rows."""
-        for number, network in enumerate(networks):
-            losses = sample_losses(validation.logits[number], validation.labels)
-            score = balanced_mean(losses, validation.labels).value
+    def enter(self, validation: Scored, training: Scored | None, guards: Guards, keep: Keep) -> int:
+        """Take in one validation of candidates that each keep their own best epoch, and return the leader.
+
+        Without `training` rows to judge rivals on, the first candidate has none.
+        """
+        for number in range(len(validation.logits) if training else 1):
+            score = validation.score(number)
             better = score < self.best.get(number, {}).get("score", math.inf) and number not in self.runaways
-            if better and not (number and guards.overgrown(training.logits[number], training.logits[0])):
-                self.best[number] = {"score": score, "losses": losses, "epoch": epoch, "weights": snapshot(network)}
-                self.best[number]["training_losses"] = sample_losses(training.logits[number], training.labels)
-        if self.best:
+            if better and not (number and training and guards.overgrown(training.logits[number], training.logits[0])):
+                self.best[number] = {"score": score, "losses": validation.losses(number), **keep(number)}
+                self.best[number]["training_losses"] = training.losses(number) if training else None
+        if training and self.best:
             self.leader = choose_strength(
                 sorted(self.best),
                 guards,
-                training=lambda number: Judged(self.best[number]["training_losses"], training.labels),
-                validation=lambda number: Judged(self.best[number]["losses"], validation.labels),
+                training=lambda number: Judged(self.best[number]["training_losses"], *training[1:]),
+                validation=lambda number: Judged(self.best[number]["losses"], *validation[1:]),
             )
+        return self.leader
+
+    def enter_together(self, validation: Scored, training: Scored | None, guards: Guards, keep: Keep) -> int:
+        """Choose among the candidates as they are now, and return the winner. It leads if none has scored better.
+
+        So heads on one encoder keep one state of it, with the head that was scored on that state.
+        """
+        now = Contest(runaways=self.runaways)
+        winner = now.enter(validation, training, guards, lambda number: {})
+        if now.best and now.best[winner]["score"] < self.best.get(self.leader, {}).get("score", math.inf):
+            self.best, self.leader = {winner: now.best[winner] | keep(winner)}, winner
+        return winner

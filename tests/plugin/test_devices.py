@@ -22,7 +22,7 @@ def test_a_step_stays_on_the_device(generator):
     network = torch.nn.Linear(4, 1, device="meta")
     odds = log_odds_against(class_logits(network(batch.inputs)), batch.labels)
     objective(objective.mean_losses(odds, batch.sizes)).backward()
-    assert all(tensor.is_meta for tensor in (network.weight.grad, batch.labels, *data.fitted_tensors()))
+    assert all(tensor.is_meta for tensor in (network.weight.grad, batch.labels))
 
 
 @needs_gpu
