@@ -1,6 +1,6 @@
 """The inputs of the predict command that are images or videos."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,11 +10,12 @@ from torch import Tensor
 
 from bclightning.cli.terminal import complain, progress
 from bclightning.data.echonet import read_file_list
-from bclightning.data.images import listed_file
-from bclightning.data.pixels import SUFFIXES, BadFile, files_below, read_pixels
+from bclightning.data.finding import SUFFIXES, files_below, is_of_kind, listed_files
+from bclightning.data.image_files import each_or_fault
+from bclightning.data.pixels import BadFile, decode
 from bclightning.data.tables import ReadOptions, find_column, read_table
 from bclightning.errors import InputError, listing
-from bclightning.models.preprocessing import Preprocessing
+from bclightning.models.preprocessing import Preprocessing, batches
 
 
 class Part(NamedTuple):
@@ -32,17 +33,17 @@ def list_files(
     if kind == "videos" and root and any(entry.name.lower() == "filelist.csv" for entry in root.iterdir()):
         frame, names, files = read_file_list(root, options)
         return _identifiers(frame, id_column, pd.Series(names, name="FileName")), files
-    if id_column is not None and (source.is_dir() or source.suffix.lower() in SUFFIXES[kind]):
+    if id_column is not None and (source.is_dir() or is_of_kind(source, kind)):
         raise InputError(f"id is {id_column!r}, but {source} is no table. Leave id out: rows are named by their files.")
     if source.is_dir():
         if not (files := files_below(source, kind)):
             raise InputError(f"This model takes {kind} ({', '.join(SUFFIXES[kind])}), and {source} holds none.")
         return pd.Series([file.relative_to(source).as_posix() for file in files], name="path"), files
-    if source.suffix.lower() in SUFFIXES[kind]:
+    if is_of_kind(source, kind):
         return pd.Series([source.name], name="path"), [source]
     frame = read_table(source, options, text_columns=[column, id_column or column])
     listed = frame[find_column(frame, column, "image_column")].fillna("").astype(str)
-    return _identifiers(frame, id_column, listed), [listed_file(source.parent, name) for name in listed]
+    return _identifiers(frame, id_column, listed), listed_files(source.parent, listed.tolist(), kind)
 
 
 def _identifiers(frame: pd.DataFrame, id_column: str | None, default: pd.Series) -> pd.Series:
@@ -50,30 +51,24 @@ def _identifiers(frame: pd.DataFrame, id_column: str | None, default: pd.Series)
 
 
 def file_parts(steps: Preprocessing, names: pd.Series, files: list[Path], skip_bad: bool) -> Iterator[Part]:
+    done = 0
     with progress(f"Scoring {steps.kind}", len(files)) as report:
-        for start in range(0, len(files), 64):
-            identifiers, some = names.iloc[start : start + 64].to_frame(), files[start : start + 64]
-            try:
-                yield Part(identifiers, steps.features(some))
-            except BadFile:
-                checked = some if skip_bad else files
-                faults = {n: fault for n, file in enumerate(checked) if (fault := _fault(steps, file))}
-                bad = listing((f"{names.iloc[start * skip_bad + n]} ({fault})" for n, fault in faults.items()), 64)
-                if not skip_bad:
-                    remedy = "Restore them, or set skip_bad_files=true to leave their scores empty."
-                    raise InputError(f"These {steps.kind} cannot be read: {bad}. {remedy}") from None
+        for batch in batches(each_or_fault(steps.pixels, files)):
+            identifiers = names.iloc[done : done + len(batch)]
+            unread = [number for number, image in enumerate(batch) if isinstance(image, BadFile)]
+            if unread and not skip_bad:
+                rest = each_or_fault(lambda file: decode(file, steps.kind).shape, files[done:])
+                remedy = "Restore them, or set skip_bad_files=true to leave their scores empty."
+                raise InputError(f"These {steps.kind} cannot be read: {_faults(names.iloc[done:], rest)}. {remedy}")
+            if unread:
+                bad = _faults(identifiers, batch)
                 complain(f"Warning: these {steps.kind} cannot be read, and their scores are empty: {bad}", "yellow")
-                good = [file for number, file in enumerate(some) if number not in faults]
-                features = (
-                    steps.features(good) if good else steps.image_features(torch.zeros(1, *steps.image_shape))[:0]
-                )
-                yield Part(identifiers, features, list(faults))
-            report(min(start + 64, len(files)))
+            images = [image for image in batch if isinstance(image, Tensor)]
+            features = steps.image_features(torch.stack(images)) if images else steps.features([])
+            yield Part(identifiers.to_frame(), features, unread)
+            report(done := done + len(batch))
 
 
-def _fault(steps: Preprocessing, file: Path) -> str | None:
-    try:
-        read_pixels(file, steps.kind, steps.image_shape[1])
-    except BadFile as fault:
-        return str(fault)
-    return None
+def _faults(names: Iterable[object], results: Iterable[object]) -> str:
+    pairs = zip(names, results, strict=True)
+    return listing((f"{name} ({result})" for name, result in pairs if isinstance(result, BadFile)), 64)

@@ -46,7 +46,8 @@ def load(settings: TrainSettings, host: Host) -> Loaded:
     arguments = dict(settings.data)
     loader = get_method(arguments.pop("_target_"))
     known = list(inspect.signature(loader).parameters)[1:]
-    context = Context(settings.cache_path, settings.read, host.remember("frames"), host.progress, host.say)
+    stream = settings.encoder.pretrained
+    context = Context(settings.cache_path, settings.read, host.remember("frames"), host.progress, host.say, stream)
     try:
         inspect.signature(loader).bind(context, **arguments)
     except TypeError as error:

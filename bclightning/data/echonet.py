@@ -1,12 +1,13 @@
 """EchoNet-Dynamic (Ouyang et al., 2020): the first frame of each video; a low ejection fraction is the minority."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from bclightning.data.image_files import read_all
 from bclightning.data.loaded import Context, Loaded, existing_path
-from bclightning.data.pixels import read_all
 from bclightning.data.tables import ReadOptions, find_column, numeric_column, read_labels, read_table
 from bclightning.errors import InputError, listing
 
@@ -38,14 +39,13 @@ def load_echonet(
     ef = numeric_column(frame, find_column(frame, "EF", "the header of FileList.csv"))
     if ef.min() < 0 or not 1 < ef.max() <= 100:
         raise InputError(f"EF in FileList.csv runs from {ef.min():g} to {ef.max():g}. Give percentages, 0 to 100.")
-    read = read_all(context, files, "videos", size, None if skip_bad_videos else "data.skip_bad_videos")
-    kept = read["kept"].numpy()
+    rows, kept = read_all(context, files, "videos", size, None if skip_bad_videos else "data.skip_bad_videos")
     labels = read_labels(pd.Series(np.where(ef[kept] < ef_threshold, "low EF", "other"), name=f"EF < {ef_threshold}"))
     is_phantom = (folder / "PHANTOM").exists()
     return Loaded(
-        "echonet-phantom" if is_phantom else "echonet",
+        "echonet-phantom" if is_phantom else _name(folder, files, ef),
         "videos",
-        read["pixels"],
+        rows,
         labels.codes,
         labels.names,
         identifiers=[names[position] for position in kept],
@@ -53,6 +53,15 @@ def load_echonet(
         notice=PHANTOM_NOTICE if is_phantom else "",
         restricted=not is_phantom,
     )
+
+
+def _name(folder: Path, files: list[Path], ef: np.ndarray) -> str:
+    """Only the published file list is EchoNet. Other data in its layout takes its folder's name."""
+    published = len(files) == 10_030 and np.allclose([ef.min(), ef.max()], [6.9, 97.0], atol=0.5)
+    if published and all(re.fullmatch(r"0X[0-9A-F]+", file.stem, re.IGNORECASE) for file in files):
+        return "echonet"
+    own = folder.resolve().name
+    return "own-videos" if own.lower().startswith("echonet") or not own else own
 
 
 def read_file_list(root: Path, options: ReadOptions) -> tuple[pd.DataFrame, list[str], list[Path]]:

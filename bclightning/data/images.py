@@ -4,10 +4,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from bclightning.data.finding import SUFFIXES, files_below, listed_files
+from bclightning.data.image_files import read_all
 from bclightning.data.loaded import Context, Loaded, existing_path
-from bclightning.data.pixels import IMAGE_SUFFIXES, files_below, read_all
 from bclightning.data.tables import find_column, read_labels, read_table
-from bclightning.data.tabular import take_roles
+from bclightning.data.tables.times import as_times
+from bclightning.data.tabular import _find_roles, _weights, take_roles
 from bclightning.errors import InputError, listing
 from bclightning.synthesis.splits import PARTS
 
@@ -21,6 +23,8 @@ def load_images(
     split: str | None = None,
     size: int = 112,
     skip_bad_images: bool = False,
+    time: str | None = None,
+    weight: str | None = None,
 ) -> Loaded:
     source = existing_path(path, "data.path", "a folder of class folders, or a table of image paths")
     if source.is_dir():
@@ -29,26 +33,35 @@ def load_images(
     else:
         folder, frame = source.parent, read_table(source, context.read, text_columns=[image_column])
     names = frame[find_column(frame, image_column, "data.image_column")].fillna("").astype(str).tolist()
-    files = [listed_file(folder, name) for name in names]
-    read = read_all(context, files, "images", size, None if skip_bad_images else "data.skip_bad_images")
-    kept = read["kept"].tolist()
+    take_roles(frame.copy(), target, split, group)  # a wrong column should not wait for the images
+    skip_option = None if skip_bad_images else "data.skip_bad_images"
+    rows, kept = read_all(context, listed_files(folder, names), "images", size, skip_option)
     frame = frame.iloc[kept].copy()
+    roles = _find_roles(frame, target, split=split, group=group, time=time, weight=weight)
+    times = as_times(frame[roles["time"]]) if "time" in roles else None
+    weights = _weights(frame[roles["weight"]]) if "weight" in roles else None
     target, split_names, groups = take_roles(frame, target, split, group)
     labels = read_labels(frame[target])
-    name, identifiers = source.resolve().stem, [names[position] for position in kept]
-    return Loaded(name, "images", read["pixels"], labels.codes, labels.names, target, identifiers, split_names, groups)
-
-
-def listed_file(folder: Path, name: str) -> Path:
-    """A path from a table, which may have been written on Windows."""
-    return folder / name if (folder / name).exists() else folder / name.replace("\\", "/")
+    return Loaded(
+        source.resolve().stem,
+        "images",
+        rows,
+        labels.codes,
+        labels.names,
+        target,
+        [names[position] for position in kept],
+        split_names,
+        groups,
+        times=times,
+        weights=weights,
+    )
 
 
 def _list_folders(root: Path) -> pd.DataFrame:
     """Images in ROOT/CLASS/, or in ROOT/train|val|test/CLASS/."""
     files = [file.relative_to(root) for file in files_below(root, "images")]
     if not files:
-        raise InputError(f"{root} holds no images ({', '.join(IMAGE_SUFFIXES)}). Correct data.path.")
+        raise InputError(f"{root} holds no images ({', '.join(SUFFIXES['images'])}). Correct data.path.")
     parts = {file.parts[0]: PARTS.get(file.parts[0].lower()) for file in files}
     others = [name for name, part in parts.items() if part is None]
     if others and PARTS["train"] in parts.values():

@@ -29,6 +29,22 @@ class Context:
     remember: Remember = forget
     progress: Progress = no_progress
     say: Callable[[str], None] = lambda text: None
+    stream: bool = False
+    """Whether images stay on disk, for an encoder that reads them a batch at a time."""
+
+
+@dataclass(frozen=True)
+class ImageFiles:
+    """Image or video files that are known to be readable."""
+
+    files: Sequence[Path]
+    digests: Tensor
+    """A number for each file, which changes with its pixels."""
+    bits: int = 16
+    """How many bits the brightest of the 16-bit images needs."""
+
+    def __len__(self) -> int:
+        return len(self.files)
 
 
 @dataclass(frozen=True)
@@ -36,8 +52,8 @@ class Loaded:
     name: str
     kind: str
     """"table", "images" or "videos"."""
-    rows: pd.DataFrame | Tensor
-    """A table's feature columns, or (rows, channels, height, width) pixels from 0 to 255."""
+    rows: pd.DataFrame | Tensor | ImageFiles
+    """A table's feature columns, (rows, channels, height, width) pixels from 0 to 255, or files to stream."""
     labels: np.ndarray
     """Positions in `classes`, which start with the largest."""
     classes: Sequence[Any]

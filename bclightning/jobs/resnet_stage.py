@@ -1,7 +1,7 @@
 """The encoder stage: ResNet-18 trained on real training images, chosen on validation, frozen and cached."""
 
 from contextlib import nullcontext
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -32,7 +32,7 @@ def encode(
     settings = replace(job.encoder, precision=best_precision(job.encoder.precision, device))
     trainer = replace(job.trainer, max_epochs=settings.max_epochs, precision=settings.precision)
     parts = [torch.from_numpy(part) for part in split[:2]]
-    key = [host.data_key, parts, seed, asdict(settings), trainer.arguments() | {"devices": world_size()}]
+    key = [host.data_key, parts, seed, settings.of_resnet(), trainer.arguments() | {"devices": world_size()}]
     entry = Entry(host.cache_dir, "features", key)
     with entry.lock if is_first() else nullcontext():
         stored = entry.read() if is_first() else None
@@ -44,7 +44,8 @@ def encode(
                 data = ImbalancedDataModule(
                     pixels, labels, None, seed=seed, batch_size=settings.batch_size, split=split
                 )
-                fit(encoder_module(encoder, len(data.classes), settings), data, trainer, host, "Encoder", checkpoint)
+                module = encoder_module(encoder, len(data.classes), settings, trainer.more.get("gradient_clip_val"))
+                fit(module, data, trainer, host, "Encoder", checkpoint)
             if is_first():
                 stored = {"features": _features(encoder.to(device), pixels, host), **encoder.cpu().state_dict()}
                 entry.write(stored)
@@ -57,9 +58,11 @@ def encode(
     return encoder, features
 
 
-def encoder_module(encoder: Encoder, classes: int, settings: EncoderSettings) -> BiasCorrectedModule:
+def encoder_module(
+    encoder: Encoder, classes: int, settings: EncoderSettings, clip: float | None = None
+) -> BiasCorrectedModule:
     network = nn.Sequential(encoder, make_head(FEATURES, [], [1.0] * classes))
-    optimizer = partial(torch.optim.AdamW, fused=True)
+    optimizer = partial(torch.optim.AdamW, fused=not clip)  # under mixed precision, Lightning cannot clip a fused step
     return BiasCorrectedModule(network, settings.method, lr=settings.lr, l2=settings.weight_decay, optimizer=optimizer)
 
 
@@ -70,7 +73,9 @@ def best_precision(wanted: str, device: torch.device) -> str:
     if device.type == "cuda":
         native = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
-        native = any(getattr(torch.cpu, f"_is_{name}_supported", bool)() for name in ("avx512_bf16", "amx_tile"))
+        native = device.type == "cpu" and any(
+            getattr(torch.cpu, f"_is_{name}_supported", bool)() for name in ("avx512_bf16", "amx_tile")
+        )
     return "bf16-mixed" if native else "32-true"
 
 

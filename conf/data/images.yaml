@@ -4,5 +4,7 @@ target: null # in a table: the column to predict
 image_column: path # in a table: the paths, absolute or relative to the table
 group: null
 split: null
-size: 112 # images are scaled to this many pixels a side
+time: null # in a table: a column of dates or numbers; the latest rows are tested
+weight: null # in a table: a column that says how much each row counts
+size: 112 # images are scaled to this many pixels a side; a pretrained encoder has encoder.size
 skip_bad_images: false

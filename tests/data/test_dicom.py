@@ -1,0 +1,104 @@
+"""DICOM files give the picture that a viewer shows."""
+
+import sys
+
+import numpy as np
+import pydicom
+import pytest
+from PIL import Image
+from tiny_encoders import write_dicom
+
+from bclightning.data.images import load_images
+from bclightning.data.loaded import Context
+from bclightning.data.pixels import BadFile, decode
+from bclightning.errors import DataWarning, InputError
+
+STORED = np.arange(0, 1280, 20, dtype=np.uint16).reshape(8, 8)
+CT = {"RescaleSlope": 2, "RescaleIntercept": -1024}
+WINDOW = {"WindowCenter": [40, 900], "WindowWidth": [400, 50]}
+
+
+def item(**tags):
+    dataset = pydicom.Dataset()
+    dataset.update(tags)
+    return dataset
+
+
+def shown(path, values=STORED, photometric="MONOCHROME2", **tags):
+    return decode(write_dicom(path / "scan", values, photometric, **tags), "images")
+
+
+@pytest.mark.parametrize("function", ["LINEAR", "LINEAR_EXACT", "SIGMOID"])
+def test_the_first_window_applies_to_rescaled_values_as_in_pydicom(tmp_path, function):
+    found = shown(tmp_path, VOILUTFunction=function, **CT, **WINDOW)[0]
+    dataset = pydicom.dcmread(tmp_path / "scan")
+    windowed = pydicom.pixels.apply_windowing(pydicom.pixels.apply_modality_lut(STORED, dataset), dataset)
+    np.testing.assert_allclose(found, 255 * (windowed + 1024) / (2 * 65535), atol=1e-3)
+    assert len(np.unique(found)) > 8
+
+
+@pytest.mark.parametrize("tags", [{}, CT | WINDOW])
+def test_monochrome1_is_the_negative(tmp_path, tags):
+    negative = shown(tmp_path, STORED, "MONOCHROME1", PresentationLUTShape="INVERSE", **tags)
+    np.testing.assert_allclose(negative, 255 - shown(tmp_path, **tags), atol=1e-3)
+
+
+def test_without_a_window_the_range_is_the_images_own_but_for_padding(tmp_path):
+    signed = STORED.astype(np.int16) - 500
+    signed[0, 1] = -30000
+    expected = np.where(signed == -30000, 0, 255 * (STORED / 1260))
+    np.testing.assert_allclose(shown(tmp_path, signed, PixelPaddingValue=-30000)[0], expected, atol=1e-3)
+    np.testing.assert_allclose(shown(tmp_path, (STORED // 10).astype(np.uint8))[0], STORED // 10, atol=1e-3)
+
+
+def test_an_enhanced_file_gives_its_first_frame_in_that_frames_window(tmp_path):
+    groups = {
+        "SharedFunctionalGroupsSequence": [item(PixelValueTransformationSequence=[item(**CT)])],
+        "PerFrameFunctionalGroupsSequence": [item(FrameVOILUTSequence=[item(**WINDOW)]), item()],
+    }
+    found = shown(tmp_path, np.stack([STORED, STORED.T]), **groups)
+    np.testing.assert_array_equal(found, shown(tmp_path, **CT, **WINDOW))
+
+
+def test_a_lookup_table_is_applied(tmp_path):
+    table = item()
+    table.add_new("LUTDescriptor", "US", [4, 0, 12])
+    table.add_new("LUTData", "US", [0, 819, 1638, 4095])
+    np.testing.assert_allclose(
+        shown(tmp_path, np.uint16([[0, 1], [2, 9]]), VOILUTSequence=[table]), [[[0, 51], [102, 255]]]
+    )
+
+
+def test_colour_frames_keep_their_colours_also_as_bytes(tmp_path):
+    frames = np.random.default_rng(0).integers(256, size=(2, 6, 8, 3), dtype=np.uint8)
+    content = write_dicom(tmp_path / "clip.dcm", frames, "RGB").read_bytes()
+    np.testing.assert_allclose(decode(content, "images"), frames[0].transpose(2, 0, 1), atol=1e-3)
+    with pytest.raises(BadFile, match="unreadable"):
+        decode(content[:-200], "images")
+
+
+def test_an_old_file_without_its_preamble_is_read(tmp_path):
+    expected, dataset = shown(tmp_path), pydicom.dcmread(tmp_path / "scan")
+    dataset.preamble, dataset.file_meta = None, pydicom.dataset.FileMetaDataset()
+    dataset.save_as(tmp_path / "old", implicit_vr=True)
+    np.testing.assert_array_equal(decode(tmp_path / "old", "images"), expected)
+
+
+def test_scans_are_found_by_content_and_never_beside_their_own_export(tmp_path):
+    for name in ("a/IM0001", "a/1.2.840.7", "a/both.dcm", "b/scan.DCM", "b/DICOMDIR"):
+        write_dicom(tmp_path / "scans" / name, STORED)
+    Image.new("L", (8, 8)).save(tmp_path / "scans/a/both.png")
+    (tmp_path / "scans/b/README").write_text("no scan")
+    with pytest.warns(DataWarning, match=r"no suffix \(2\).*\.dcm \(1\)"):
+        loaded = load_images(Context(tmp_path), tmp_path / "scans", size=8)
+    assert loaded.identifiers == ["a/1.2.840.7", "a/IM0001", "a/both.png", "b/scan.DCM"]
+    (tmp_path / "scans/b/damaged.dcm").write_text("no scan")
+    with pytest.raises(InputError, match=r"unreadable \(1\): 'b/damaged.dcm'"), pytest.warns(DataWarning):
+        load_images(Context(tmp_path), tmp_path / "scans", size=8)
+
+
+def test_a_missing_library_is_named_and_is_no_fault_of_the_file(tmp_path, monkeypatch):
+    file = write_dicom(tmp_path / "scan", STORED)
+    monkeypatch.setitem(sys.modules, "pydicom", None)
+    with pytest.raises(InputError, match=r'^[^\n]*pip install "pydicom>=3"$'):
+        decode(file, "images")

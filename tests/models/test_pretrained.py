@@ -1,0 +1,156 @@
+"""Pretrained encoders against their own libraries, and what they refuse."""
+
+import json
+import shutil
+import sys
+
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+from tiny_encoders import MEAN, SD, SMALL, bert, vit, write_json
+
+from bclightning.errors import DataWarning, InputError
+from bclightning.models.pretrained import Scaling
+from bclightning.models.sentences import TextEncoder
+from bclightning.models.vision import ImageEncoder, _hub_name
+
+TEXTS = ["a much longer message than the others", "short", ""]
+
+
+def pixels(size):
+    return torch.randint(256, (3, 3, size, size), generator=torch.Generator().manual_seed(0), dtype=torch.uint8)
+
+
+def normalised(images):
+    return (images / 255 - torch.tensor(MEAN)[:, None, None]) / torch.tensor(SD)[:, None, None]
+
+
+def close(found, expected):
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+
+
+def edit(file, **changes):
+    write_json(file, json.loads(file.read_text()) | changes)
+
+
+@pytest.mark.parametrize(("wanted", "size"), [(None, 32), (16, 16), (41, 48)])
+def test_a_transformer_sees_every_pixel_in_its_own_normalisation(tmp_path, wanted, size):
+    model, encoder = vit(tmp_path), ImageEncoder.named(str(tmp_path), wanted)
+    assert encoder.size == size
+    hidden = model(normalised(pixels(size)), interpolate_pos_encoding=True).last_hidden_state
+    close(encoder.features(pixels(size)), torch.cat([hidden[:, 0], hidden[:, 1:].mean(1)], 1))
+
+
+def test_a_model_of_images_and_texts_gives_its_image_tower(tmp_path):
+    from transformers import CLIPConfig, CLIPModel
+
+    model = CLIPModel(CLIPConfig(text_config=SMALL, vision_config=SMALL | {"image_size": 16, "patch_size": 8})).eval()
+    model.save_pretrained(tmp_path)
+    processor = {"image_processor_type": "CLIPImageProcessor", "image_mean": MEAN, "image_std": SD, "crop_size": 16}
+    write_json(tmp_path / "preprocessor_config.json", processor)
+    output = model.vision_model(normalised(pixels(24)), interpolate_pos_encoding=True)
+    expected = torch.cat([output.pooler_output, output.last_hidden_state[:, 1:].mean(1)], 1)
+    close(ImageEncoder.named(str(tmp_path), 24).features(pixels(24)), expected)
+
+
+@pytest.mark.parametrize("architecture", ["test_resnet", "test_vit"])
+def test_a_timm_folder_gives_what_timm_gives_at_any_size(tmp_path, architecture):
+    import timm
+    from timm.models._hub import save_for_hf
+
+    model = timm.create_model(architecture, pretrained_cfg_overlay={"mean": MEAN, "std": SD}).eval()
+    save_for_hf(model, tmp_path, safe_serialization=True)
+    expected = model.forward_head(model.forward_features(normalised(pixels(160))), pre_logits=True)
+    found = ImageEncoder.named(str(tmp_path)).features(pixels(160))
+    close(found[:, : expected.shape[1]], expected)
+    assert ImageEncoder.named(str(tmp_path), 32).features(pixels(32)).shape == found.shape
+
+
+@pytest.mark.parametrize("name", ["resnet18", "resnet18.a1_in1k", "timm/resnet18", "hf-hub:timm/resnet18.a1_in1k"])
+def test_timm_names_need_no_prefix_and_no_tag(name):
+    assert _hub_name(name) == "timm/resnet18.a1_in1k"
+
+
+@pytest.mark.parametrize(
+    ("pooling", "pool"),
+    [
+        ("mean_tokens", lambda tokens: tokens.mean(0)),
+        ("cls_token", lambda tokens: tokens[0]),
+        ("max_tokens", lambda tokens: tokens.amax(0)),
+        ("lasttoken", lambda tokens: tokens[-1]),
+        ("weightedmean_tokens", lambda tokens: torch.arange(1.0, len(tokens) + 1) @ tokens),
+    ],
+)
+def test_texts_are_pooled_as_the_model_says_whatever_shares_their_batch(tmp_path, pooling, pool):
+    model, tokenizer = bert(tmp_path, pooling)
+    alone = torch.stack([pool(model(**tokenizer(text, return_tensors="pt")).last_hidden_state[0]) for text in TEXTS])
+    close(TextEncoder.named(str(tmp_path)).features(TEXTS), alone / alone.norm(dim=1, keepdim=True))
+
+
+def test_a_text_that_is_cut_is_warned_of(tmp_path):
+    bert(tmp_path)
+    with pytest.warns(DataWarning, match="first 64 tokens"):
+        first, second = TextEncoder.named(str(tmp_path)).features(["a " * 70 + end for end in ("b", "\ud800")])
+    close(first, second)
+
+
+def test_code_in_a_models_folder_is_never_run(tmp_path):
+    vit(tmp_path)
+    (tmp_path / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    edit(tmp_path / "config.json", model_type="own", auto_map={"AutoConfig": "own.Config", "AutoModel": "own.Model"})
+    with pytest.raises(InputError, match="never run"):
+        ImageEncoder.named(str(tmp_path)).features(pixels(32))
+    assert not (tmp_path / "ran").exists()
+    edit(tmp_path / "config.json", model_type="vit", attn_implementation="someone/kernel")
+    with pytest.raises(InputError, match="never run"):
+        ImageEncoder.named(str(tmp_path))
+
+
+def test_pickled_and_incomplete_weights_are_refused(tmp_path):
+    vit(tmp_path)
+    weights = {name: tensor.clone() for name, tensor in load_file(tmp_path / "model.safetensors").items()}
+    save_file({name: tensor for name, tensor in weights.items() if "cls" not in name}, tmp_path / "model.safetensors")
+    with pytest.raises(InputError, match=r"lack '.*cls_token'"):
+        ImageEncoder.named(str(tmp_path)).features(pixels(32))
+    (tmp_path / "model.safetensors").unlink()
+    torch.save(weights, tmp_path / "pytorch_model.bin")
+    with pytest.raises(InputError, match="pickles are never opened"):
+        ImageEncoder.named(str(tmp_path))
+
+
+def test_the_wrong_kind_of_model_and_a_missing_library_take_one_line(tmp_path, monkeypatch):
+    vit(tmp_path / "vit"), bert(tmp_path / "bert")
+    with pytest.raises(InputError, match="reads images, not text"):
+        TextEncoder.named(str(tmp_path / "vit"))
+    with pytest.raises(InputError, match="reads text, not images"):
+        ImageEncoder.named(str(tmp_path / "bert"))
+    with pytest.raises(InputError, match="which is no folder"):
+        ImageEncoder.named(str(tmp_path / "gone"))
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    with pytest.raises(InputError, match=r'^[^\n]*pip install "transformers>=5,<6" "timm>=1.0.15"$'):
+        TextEncoder.named(str(tmp_path / "bert")).features(TEXTS)
+
+
+def test_a_folders_revision_follows_its_content_and_not_its_place(tmp_path):
+    vit(tmp_path / "a")
+    shutil.copytree(tmp_path / "a", tmp_path / "b")
+    vit(tmp_path / "c", seed=1)
+    a, b, c = (ImageEncoder.named(str(tmp_path / name)).key for name in "abc")
+    assert a == b != c
+
+
+def test_scaling_gives_each_text_column_one_variance_and_leaves_constant_features_finite():
+    raw = torch.randn(50, 12) * torch.tensor([0.01, 5.0, 0.0]).repeat_interleave(4) + 0.3
+    texts = Scaling.of_texts(raw, 3, variance=9.0)(raw)
+    close(texts.square().mean(0).view(3, 4).sum(1), torch.tensor([9.0, 9.0, 0.0]))
+    images = Scaling.of_images(raw)(raw)
+    close(images[:, 4:].square().mean(0), torch.tensor([1.0, 0.0]).repeat_interleave(4))
+
+
+@pytest.mark.slow
+def test_the_default_sentence_encoder_knows_meaning_and_is_pinned_to_a_commit():
+    encoder = TextEncoder.named()
+    rows = encoder.features(["The patient has a high fever.", "Her temperature is raised.", "The invoice is overdue."])
+    close(rows.norm(dim=1), torch.ones(3))
+    assert rows[0] @ rows[1] > rows[0] @ rows[2] + 0.2
+    assert len(bytes.fromhex(encoder.snapshot.revision)) == 20
