@@ -128,9 +128,8 @@ class Augmentation:
 
     def synthetic_majority(self, label: int) -> int:
         """ñ₀: by default, n₀ − n₁."""
-        return self.synthesis.synthetic_majority or max(
-            max(self.counts) - self.counts[label], self._shortfall(label), 1
-        )
+        fewer_rows = max(self.counts) - self.counts[label]
+        return self.synthesis.synthetic_majority or max(fewer_rows, self._shortfall(label), 1)
 
     def real_sample(self, most_rows: int) -> tuple[Tensor, Tensor]:
         """Up to `most_rows` evenly spaced rows of each class, and their labels."""
@@ -207,7 +206,8 @@ class Augmentation:
         ]
 
     def _shortfall(self, label: int) -> int:
-        return max(round(self.masses[self.majority] - self.masses[label]), 0)
+        """Rounded with a nudge, or the weights' scale would decide which way an exact half goes."""
+        return max(math.floor(self.masses[self.majority] - self.masses[label] + 0.501), 0)
 
     def _most_lenders(self) -> int:
         return most_lenders(self.rows.take(self.members[self.majority][:1]).numel())
