@@ -22,7 +22,7 @@ from bclightning.plugin.step import Step
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation
 from bclightning.synthesis.batches import Batch
-from bclightning.synthesis.diagnostics import Comparison, majority_comparisons
+from bclightning.synthesis.diagnostics import RowPair, majority_comparisons
 
 if TYPE_CHECKING:
     from bclightning.plugin.module import BiasCorrectedModule
@@ -33,7 +33,7 @@ PROBE_ROWS = 256
 class Evidence(NamedTuple):
     """The rows behind the logged Δ̂₀, and real training rows with their labels and weights, if there are rivals."""
 
-    comparisons: list[Comparison]
+    comparisons: list[RowPair]
     real: tuple[Tensor, Tensor, Tensor | None] | None = None
 
 
