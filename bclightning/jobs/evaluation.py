@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from bclightning.estimator.fitting import Labelled
 from bclightning.jobs.contenders import Contender
 from bclightning.jobs.inputs import Inputs
 from bclightning.losses import sample_losses
@@ -42,7 +43,7 @@ def evaluate(inputs: Inputs, settings: JobSettings, contenders: Mapping[str, Con
     majority = {method: by_kind[guards.blocks_for(method)] for method in contenders}
     minority = diagnostics.minority_comparisons(data, most_rows) if any(by_kind.values()) else []
     # The validation minority is new to the model too, so its Δ̂₁ also holds the model's overfitting.
-    unseen = [side._replace(real=validation.rows[validation.labels == side.label]) for side in minority]
+    unseen = [_with_real(side, validation) for side in minority]
     rows, test_logits = [], {}
     for method, one in contenders.items():
         predict = diagnostics.memoised(one.as_trained)
@@ -56,6 +57,11 @@ def evaluate(inputs: Inputs, settings: JobSettings, contenders: Mapping[str, Con
         last["threshold"] = math.nan if one.model.threshold is None else one.model.threshold
         rows.append({"method": method} | leading | tested | bias | kept | last)
     return Evaluation(rows, test_logits, majority, minority, _decision(inputs, contenders[chosen], test_logits[chosen]))
+
+
+def _with_real(side: RowPair, rows: Labelled) -> RowPair:
+    own = rows.labels == side.label
+    return side._replace(real=rows.rows[own], real_weights=None if rows.weights is None else rows.weights[own])
 
 
 def _tested(inputs: Inputs, one: Contender, balanced: Tensor, beta: float) -> tuple[dict[str, float], float]:

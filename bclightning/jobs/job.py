@@ -84,7 +84,12 @@ def _compare(inputs: Inputs, settings: JobSettings, looped: dict[str, Contender]
         fitted["auto"] = _auto_among(inputs, fitted["auto"], looped)
     contenders = {method: fitted[method].deciding(settings.decision) for method in settings.methods}
     verdict = judge(contenders)
-    return Outcome(inputs, settings, contenders, verdict, evaluate(inputs, settings, contenders, verdict.chosen))
+    evaluation = evaluate(inputs, settings, contenders, verdict.chosen)
+    for row in evaluation.rows:  # a solved head has no epochs, so each of its curves is one point
+        point = {"epoch": 0, "train/delta0": row["delta0"], "val/balanced_bce": row["val_balanced_bce"]}
+        one = contenders[row["method"]]
+        contenders[row["method"]] = replace(one, history=one.history or [{k: v for k, v in point.items() if v == v}])
+    return Outcome(inputs, settings, contenders, verdict, evaluation)
 
 
 def _auto_among(inputs: Inputs, blend: Contender, looped: dict[str, Contender]) -> Contender:

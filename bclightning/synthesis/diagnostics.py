@@ -29,6 +29,8 @@ class RowPair(NamedTuple):
     synthetic: Tensor
     label: int
     weight: int
+    real_weights: Tensor | None = None
+    """Synthetic rows need none: they are drawn by weight."""
 
     def losses(self, predict: Predictor) -> list[Tensor]:
         """Per-row losses of the real rows and of the synthetic ones."""
@@ -57,9 +59,9 @@ def majority_comparisons(data: Augmentation, max_blocks: int | None, most_rows: 
         except InputError:
             return []
         count = math.ceil(most_rows / len(blocks))
-        real = data.rows.take(torch.cat([block.correction_rows[:count] for block in blocks]))
+        real = torch.cat([block.correction_rows[:count] for block in blocks])
         synthetic = torch.cat([block.source.draw(count, rng, epoch=0) for block in blocks])
-        comparisons.append(RowPair(real, synthetic, data.majority, weight))
+        comparisons.append(_pair(data, real, synthetic, data.majority, weight))
     return comparisons
 
 
@@ -77,8 +79,13 @@ def minority_comparisons(data: Augmentation, most_rows: int) -> list[RowPair]:
         except InputError:
             return []
         synthetic = torch.cat([source.draw(math.ceil(most_rows / folds), rng, epoch=0) for source in sources])
-        comparisons.append(RowPair(data.rows.take(members[order[:most_rows]]), synthetic, label, weight))
+        comparisons.append(_pair(data, members[order[:most_rows]], synthetic, label, weight))
     return comparisons
+
+
+def _pair(data: Augmentation, real: Tensor, synthetic: Tensor, label: int, weight: int) -> RowPair:
+    weights = None if data.weights is None else data.weights[real.cpu()]
+    return RowPair(data.rows.take(real), synthetic, label, weight, weights)
 
 
 def discrepancy(predict: Predictor, comparisons: Sequence[RowPair], cap: float | None = None) -> Estimate:
@@ -88,9 +95,10 @@ def discrepancy(predict: Predictor, comparisons: Sequence[RowPair], cap: float |
     value = variance = 0.0
     for comparison in comparisons:
         share = comparison.weight / sum(other.weight for other in comparisons)
-        real, synthetic = (soft_cap(losses, cap) for losses in comparison.losses(predict))
-        value += share * float(real.mean() - synthetic.mean())
-        variance += share**2 * sum(float(x.var()) / len(x) if len(x) > 1 else math.inf for x in (real, synthetic))
+        sides = zip(comparison.losses(predict), (comparison.real_weights, None), strict=True)
+        real, synthetic = (balanced_mean(soft_cap(x, cap), torch.zeros(len(x)).long(), w) for x, w in sides)
+        value += share * (real.value - synthetic.value)
+        variance += share**2 * (real.std_error**2 + synthetic.std_error**2)
     return Estimate(value, math.sqrt(variance))
 
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bclightning.errors import InputError
-from bclightning.synthesis.splits import Split, check_split, named_split, stratified_split
+from bclightning.synthesis.splits import Split, check_split, named_split, stratified_split, time_split
 
 seeded = settings(derandomize=True, deadline=None)
 
@@ -54,3 +54,13 @@ def test_a_named_split_may_not_cut_a_group_or_hold_other_words():
 def test_a_row_may_not_be_in_two_parts():
     with pytest.raises(InputError, match="distinct"):
         check_split(Split(np.array([0, 1]), np.array([1, 2]), np.array([3])), np.array([0, 1, 0, 1]), "ab")
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_no_training_row_is_later_than_the_end_of_a_tested_unit(grouped):
+    rng = np.random.default_rng(0)
+    times, groups = rng.integers(0, 100, 1000), rng.integers(0, 500, 1000) if grouped else np.arange(1000)
+    split = time_split(times, (0.6, 0.2, 0.2), groups if grouped else None)
+    ends = np.array([times[groups == group].max() for group in groups])
+    assert times[split.train].max() < ends[split.val].min() <= times[split.val].max() < ends[split.test].min()
+    assert [len(part) for part in split] == pytest.approx([600, 200, 200], abs=15)
