@@ -4,13 +4,15 @@ python benchmarks/echonet_head.py --seeds 5 data.root=DIR encoder.max_epochs=3
 """
 
 import argparse
-from pathlib import Path
+from dataclasses import replace
 
 import pandas as pd
 from heads import fit, train_settings
 
-from bclightning.jobs.folder import Job
-from bclightning.jobs.inputs import head_data, load, prepare
+from bclightning.cli.train import load
+from bclightning.jobs.embedding import data_fingerprint
+from bclightning.jobs.host import Host
+from bclightning.jobs.inputs import prepare
 
 RECIPES = {
     "sgd 0.001": ["optimizer.lr=0.001"],
@@ -27,15 +29,15 @@ def main() -> None:
     rows = []
     for seed in range(arguments.seeds):
         common = ["+experiment=echonet", f"seed={seed}", *overrides]
-        job = Job(train_settings(common), "smote", Path())
-        inputs = prepare(job, *load(job))
+        settings = train_settings(common)
+        host = Host(cache_dir=settings.cache_path)
+        loaded = load(settings, host)
+        host = replace(host, data_key=data_fingerprint(loaded, settings.encoder))
         for name, recipe in RECIPES.items():
             for rho, method in [(1.0, "weighted"), (1.0, "bc"), (0.2, "bc")]:
-                settings = train_settings([*common, *recipe, f"rho={rho}"])
-                module = fit(
-                    settings, head_data(settings, inputs.features, inputs.data.labels, inputs.data.split), method
-                )
-                rows.append((name, f"{method}, rho {rho}", module._contest.best[module._contest.leader]["score"]))
+                own = train_settings([*common, *recipe, f"rho={rho}"])
+                contest = fit(prepare(loaded, own, host), own, method).outcome.contest
+                rows.append((name, f"{method}, rho {rho}", contest.best[contest.leader]["score"]))
     print(
         pd.DataFrame(rows, columns=["recipe", "model", "bce"])
         .pivot_table("bce", "recipe", "model", margins=True)

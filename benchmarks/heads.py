@@ -8,6 +8,7 @@ import argparse
 import logging
 import warnings
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,16 +16,19 @@ import pandas as pd
 import torch
 from hydra import compose, initialize_config_dir
 from lightning import Callback, Trainer
-from scoreboard import scaled_parts, tables
 
-from bclightning import BiasCorrectedModule, ImbalancedDataModule
+from bclightning import BiasCorrectedModule
+from bclightning.cli.config import built, typed
 from bclightning.cli.running import CONFIG_DIR
-from bclightning.jobs.contenders import head_module
-from bclightning.jobs.inputs import head_data
-from bclightning.jobs.settings import Settings, plain_settings
+from bclightning.data.memory import load_arrays
+from bclightning.estimator.fitting import Labelled
+from bclightning.jobs.host import Host
+from bclightning.jobs.inputs import Inputs, prepare
+from bclightning.jobs.looped import head_data, head_module
+from bclightning.losses import class_logits, sample_losses
 from bclightning.scoring.selection import balanced_mean
+from bclightning.settings.commands import TrainSettings
 from bclightning.synthesis.diagnostics import findings
-from bclightning.synthesis.splits import Split, stratified_split
 
 
 class LowestLoss(Callback):
@@ -33,7 +37,7 @@ class LowestLoss(Callback):
     value = np.inf
 
     def on_validation_start(self, trainer: Trainer, module: BiasCorrectedModule) -> None:
-        means = module._loss_sum / module._steps
+        means = module._fit.tally.sums / module._fit.tally.steps
         self.value = np.minimum(self.value, means.min().item() if means.isfinite().all() else np.nan)
 
 
@@ -44,34 +48,41 @@ def quiet_trainer(**arguments: object) -> Trainer:
     return Trainer(num_sanity_val_steps=0, **off, **arguments)
 
 
-def train_settings(overrides: list[str]) -> Settings:
+def train_settings(overrides: list[str]) -> TrainSettings:
     with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        return plain_settings(compose("train", overrides))
+        return built(typed(TrainSettings, compose("train", overrides)), "generator")
 
 
-def fit(settings: Settings, data: ImbalancedDataModule, method: str, *callbacks: Callback) -> BiasCorrectedModule:
-    module = head_module(settings, data, method)
-    quiet_trainer(callbacks=list(callbacks), **settings["trainer"]).fit(module, data)
+def fit(inputs: Inputs, settings: TrainSettings, method: str, *callbacks: Callback) -> BiasCorrectedModule:
+    module, trainer = (
+        head_module(inputs, settings, method, None),
+        quiet_trainer(callbacks=list(callbacks), **settings.trainer.arguments()),
+    )
+    trainer.fit(module, head_data(inputs, settings))
     return module
 
 
-def losses(module: BiasCorrectedModule, X: np.ndarray, y: np.ndarray) -> torch.Tensor:
-    with torch.no_grad():
-        return torch.nn.functional.softplus(module(torch.tensor(X).float())[:, 0].double() * torch.tensor(1 - 2 * y))
+@torch.no_grad()
+def losses(module: BiasCorrectedModule, part: Labelled) -> torch.Tensor:
+    return sample_losses(class_logits(module(part.rows)).double(), part.labels)
 
 
-def on_tables(settings: Settings, folder: Path, splits: int) -> None:
+def split_inputs(X: np.ndarray, y: np.ndarray, settings: TrainSettings) -> Inputs:
+    numbers = {"numeric": [str(column + 1) for column in range(X.shape[1])]}
+    return prepare(load_arrays(X, y, "data", numbers), settings, Host())
+
+
+def on_tables(settings: TrainSettings, folder: Path, splits: int) -> None:
     rows = []
-    for name, X, y in tables(folder, "label"):
+    for file in sorted(folder.glob("*.csv")):
+        frame = pd.read_csv(file)
+        y = frame.pop("label").to_numpy()
         for seed in range(splits):
-            parts = scaled_parts(X, y, seed)
-            features, labels = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-            split = Split(*np.split(np.arange(len(y)), np.cumsum([len(part[1]) for part in parts[:2]])))
-            own, lowest = settings | {"seed": seed}, LowestLoss()
-            data, row = head_data(own, features, labels, split), {"table": name}
-            for method in dict.fromkeys([*own["methods"], "syn", "bc"]):
-                module = fit(own, data, method, *[lowest] * (method == "bc"))
-                row[method] = balanced_mean(losses(module, *parts[2]), torch.tensor(parts[2][1])).value
+            own, lowest = replace(settings, seed=seed), LowestLoss()
+            inputs, row = split_inputs(frame.to_numpy(float), y, own), {"table": file.stem}
+            for method in dict.fromkeys([*own.methods, "syn", "bc"]):
+                module = fit(inputs, own, method, *[lowest] * (method == "bc"))
+                row[method] = balanced_mean(losses(module, inputs.test), inputs.test.labels).value
                 row |= {"bc_paper ran away": module.runaway} if method == "bc_paper" else {}
             rows.append(row | {"lowest bc objective": lowest.value})
             print(rows[-1], flush=True)
@@ -92,14 +103,13 @@ def mirrored_classes(seed: int) -> tuple[np.ndarray, np.ndarray]:
     return noise + (y[:, None] - 0.5) * (index == 0), y
 
 
-def verdicts(settings: Settings, runs: int) -> None:
+def verdicts(settings: TrainSettings, runs: int) -> None:
     answers = Counter()
     for seed in range(runs):
-        X, y = mirrored_classes(seed)
-        own, split = settings | {"seed": seed}, stratified_split(y, seed)
-        data = head_data(own, X, y, split)
-        validated = {method: losses(fit(own, data, method), X[split.val], y[split.val]) for method in ("syn", "bc")}
-        answers[findings(validated, torch.tensor(y[split.val]))[0].answer] += 1
+        own = replace(settings, seed=seed)
+        inputs = split_inputs(*mirrored_classes(seed), own)
+        validated = {method: losses(fit(inputs, own, method), inputs.validation) for method in ("syn", "bc")}
+        answers[findings(validated, inputs.validation.labels)[0].answer] += 1
     print(dict(answers))
 
 

@@ -1,21 +1,16 @@
 """Speed as ratios to a peer, run in turn in one process. Above 1, bclightning is faster.
 
-python benchmarks/speed.py smote | linear | resnet | head | job
+python benchmarks/speed.py smote | linear | resnet | head
 
 Each time is the best of several runs, and a peer gets the better of one thread and all threads.
 """
 
 import argparse
 import os
-import runpy
-import sys
-import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import ExitStack, chdir, redirect_stdout
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
@@ -30,12 +25,9 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchvision.models import resnet18
 
 from bclightning import BiasCorrectedClassifier, BiasCorrectedModule, ImbalancedDataModule
-from bclightning.cli import launch
 from bclightning.generators import SMOTE
-from bclightning.jobs import job
-from bclightning.jobs.embedding import best_precision, encoder_module
+from bclightning.jobs.resnet_stage import best_precision, encoder_module
 from bclightning.models.resnet import Encoder
-from bclightning.tracking import tracker as tracking
 
 SHAPES = [(5408, 512, 748), (284_807, 30, 492), (1_020_000, 64, 20_000)]
 THREADS = torch.get_num_threads()
@@ -101,12 +93,12 @@ def linear(X: np.ndarray, y: np.ndarray) -> dict[str, float]:
 
 def resnet() -> None:
     pixels, y = torch.randint(256, (640, 1, 112, 112), dtype=torch.uint8), (torch.arange(640) % 8 == 0).long()
-    settings = train_settings(["+experiment=echonet"])["encoder"]
+    settings = train_settings(["+experiment=echonet"]).encoder
     network = resnet18(num_classes=1)
     optimizer = torch.optim.AdamW(network.parameters())
 
     def peer() -> None:
-        for images, labels in DataLoader(TensorDataset(pixels, y), settings["batch_size"], shuffle=True):
+        for images, labels in DataLoader(TensorDataset(pixels, y), settings.batch_size, shuffle=True):
             optimizer.zero_grad()
             binary_cross_entropy_with_logits(
                 network(images.expand(-1, 3, -1, -1) / 255)[:, 0], labels.float()
@@ -114,7 +106,7 @@ def resnet() -> None:
             optimizer.step()
 
     def ours(precision: str) -> Callable[[], None]:
-        data = ImbalancedDataModule(pixels, y, None, batch_size=settings["batch_size"], fractions=(1, 0, 0))
+        data = ImbalancedDataModule(pixels, y, None, batch_size=settings.batch_size, fractions=(1, 0, 0))
         module = encoder_module(Encoder(1, 128.0, 64.0), 2, settings)
         return lambda: quiet_trainer(max_epochs=1, precision=precision).fit(module, data)
 
@@ -159,35 +151,8 @@ def _head(X: np.ndarray, y: np.ndarray, batch_size: int, label: str, steps: int)
     return ratios
 
 
-def sweep_job() -> None:
-    """Where a job's time goes, in a sweep over rho on the phantom's cached features. The first job is left out."""
-    spent = defaultdict(list)
-
-    def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*arguments: Any) -> Any:
-            start = time.perf_counter()
-            result = function(*arguments)
-            spent[name].append((start, time.perf_counter() - start))
-            return result
-
-        return call
-
-    parts = [(launch, "launch_job"), (job, "train_head"), (job, "evaluate"), (tracking.Tracker, "publish")]
-    overrides = ["-m", "+experiment=echonet", "encoder.max_epochs=0", "rho=1,0.8,0.6,0.4,0.2,0"]
-    with tempfile.TemporaryDirectory() as scratch, chdir(scratch), ExitStack() as patches:
-        for owner, name in parts:
-            patches.enter_context(mock.patch.object(owner, name, timed(name, getattr(owner, name))))
-        with mock.patch.object(sys, "argv", ["train", *overrides]), redirect_stdout(sys.stderr):
-            runpy.run_module("bclightning.train", run_name="__main__")
-    begin, end = sum(spent["launch_job"][0]), sum(spent["launch_job"][-1])
-    each = {name: sum(took for start, took in calls if begin < start < end) / 5 for name, calls in spent.items()}
-    rest = (end - begin) / 5 - each["train_head"] - each["evaluate"]
-    print(f"Each job: training {each['train_head']:.2f} s, metrics and diagnostics {each['evaluate']:.2f} s, ", end="")
-    print(f"all else {rest:.2f} s (MLflow: {each['publish']:.2f} s), {rest / each['train_head']:.2f} of training")
-
-
 def main() -> None:
-    by_shape, once = {"smote": smote, "linear": linear, "head": head}, {"resnet": resnet, "job": sweep_job}
+    by_shape, once = {"smote": smote, "linear": linear, "head": head}, {"resnet": resnet}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("work", choices=by_shape | once)
     work = parser.parse_args().work

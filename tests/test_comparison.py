@@ -116,7 +116,9 @@ def test_a_users_network_is_trained_as_a_copy(workdir, network, rows, storable):
     result.save("model")
     model = load_model("model")
     frame = pd.DataFrame(X[TEST], columns=list("1234"))
-    np.testing.assert_allclose(model.predict(model.preprocessing.features(frame))["score_balanced"], probabilities[:, 1])
+    np.testing.assert_allclose(
+        model.predict(model.preprocessing.features(frame))["score_balanced"], probabilities[:, 1]
+    )
 
 
 def _pairs(first, second):

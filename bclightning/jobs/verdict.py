@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from bclightning.jobs.contenders import Contender
 from bclightning.losses import sample_losses
+from bclightning.scoring.selection import balanced_mean
 from bclightning.synthesis.diagnostics import VERDICT_LEAST_GAIN, Finding, findings, verdict
 
 
@@ -37,10 +38,12 @@ def _gain(contenders: Mapping[str, Contender], chosen: str) -> str:
     if chosen == "weighted" or "weighted" not in contenders:
         return ""
     best = contenders[chosen]
-    gain = contenders["weighted"].loss - best.loss
+    gain, error = balanced_mean(
+        contenders["weighted"].losses - best.losses, best.held_out.labels, best.held_out.weights
+    )
     if not gain > VERDICT_LEAST_GAIN:
         return f"{chosen} and class weights are level, so synthetic rows gain nothing."
-    lead = f"{chosen} gains {gain:.3f} in balanced BCE over class weights"
+    lead = f"{chosen} gains {gain:.3f} ± {error:.3f} in balanced BCE over class weights"
     if math.isnan(best.synthetic_gain):  # the same head as `weighted`, on other rows
         return f"{lead}, all of it from synthetic rows."
     part = min(best.synthetic_gain, gain)

@@ -56,7 +56,7 @@ def test_weights_decide_what_is_learnt_and_what_is_scored(settings):
 def test_the_latest_rows_are_tested():
     """The classes swap sides in the last fifth, which a random split would hide."""
     X, y = blobs(800, 200, shift=2)
-    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.random.default_rng(0).permutation(1000), "D")
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.random.default_rng(1).permutation(1000), "D")
     X[days >= days.sort_values()[800]] *= -1
     assert compare(X, y, "weighted", times=days).table["test_roc_auc"][0] < 0.05
     with pytest.raises(InputError, match="each choose the test rows"):

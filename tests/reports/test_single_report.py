@@ -38,6 +38,8 @@ def test_a_run_ends_with_the_model_to_use_and_a_command_that_works(patients, wor
     assert rises["marker"] > rises["dose"] == pytest.approx(0)
     figure = plots.diagnostics_figure(curves, with_rows=True)
     plots.png(figure)
-    assert not [label for axes in figure.axes for label in axes.get_yticklabels(which="both") if "$" in label.get_text()]
+    assert not [
+        label for axes in figure.axes for label in axes.get_yticklabels(which="both") if "$" in label.get_text()
+    ]
     titles = [axes._left_title.get_window_extent() for axes in figure.axes]
     assert not any(a.overlaps(b) for n, a in enumerate(titles) for b in titles[:n])

@@ -32,7 +32,10 @@ def test_the_defaults_in_python_are_those_of_the_table_experiment():
     [
         (["+experiment=table"], True, True, True),
         (["+experiment=table", "optimizer.l2=0.1", "trainer=ddp_cpu"], True, True, True),
-        *((["+experiment=table", loop], False, True, True) for loop in ("model=mlp", "optimizer.lr=0.1", "batch_size=8")),
+        *(
+            (["+experiment=table", loop], False, True, True)
+            for loop in ("model=mlp", "optimizer.lr=0.1", "batch_size=8")
+        ),
         (["+experiment=table", "+trainer.gradient_clip_val=1"], False, True, True),
         (["+experiment=images"], False, True, True),
         (["+experiment=images", "encoder.weights=own.pt", "encoder.max_epochs=0"], True, True, True),
@@ -46,7 +49,10 @@ def test_each_experiment_gets_its_optimiser_and_its_methods(overrides, solved, c
 
 
 def test_a_key_of_the_users_own_must_be_read_by_something():
-    assert typed(TrainSettings, config("+experiment=table", "+root=here", "data.path=${root}/a.csv")).data["path"] == "here/a.csv"
+    assert (
+        typed(TrainSettings, config("+experiment=table", "+root=here", "data.path=${root}/a.csv")).data["path"]
+        == "here/a.csv"
+    )
     with pytest.raises(InputError, match="no setting root"):
         typed(TrainSettings, config("+root=here"))
 
