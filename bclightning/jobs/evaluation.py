@@ -52,7 +52,8 @@ def evaluate(inputs: Inputs, settings: JobSettings, contenders: Mapping[str, Con
         test_logits[method] = one.model.balanced_logits(inputs.test.rows)
         tested, uncalibrated = _tested(inputs, one, test_logits[method], settings.f_beta)
         leading = {name: tested[name] for name in ("test_balanced_bce", "test_roc_auc")} | {"delta0": math.nan}
-        kept = {"strength": one.strength, "best_epoch": one.best_epoch, "runaway": one.runaway}
+        epoch = math.nan if one.best_epoch is None else one.best_epoch
+        kept = {"strength": one.strength, "best_epoch": epoch, "runaway": one.runaway}
         last = {"val_balanced_bce": one.loss, "test_uncalibrated_balanced_bce": uncalibrated}
         last["threshold"] = math.nan if one.model.threshold is None else one.model.threshold
         rows.append({"method": method} | leading | tested | bias | kept | last)

@@ -61,6 +61,7 @@ def head_data(inputs: Inputs, settings: JobSettings) -> ImbalancedDataModule:
         seed=settings.seed,
         batch_size=automatic if isinstance(settings.batch_size, str) else settings.batch_size,
         split=inputs.split,
+        sample_weight=inputs.loaded.weights,
         **vars(inputs.augmentation.synthesis),
     )
 

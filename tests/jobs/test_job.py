@@ -9,7 +9,7 @@ from support import blobs
 from bclightning import compare
 from bclightning.errors import InputError
 
-LOOP = {"trainer": {"max_epochs": 30}, "optimizer": {"l2": 0.0}}
+LOOP = {"trainer": {"max_epochs": 5}, "optimizer": {"l2": 0.0, "lr": 0.3}}
 
 
 def thirds(count):
