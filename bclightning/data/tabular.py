@@ -1,6 +1,7 @@
 """Tables: the user's own, and the one that scikit-learn bundles."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,9 @@ from sklearn import datasets
 
 from bclightning.data.loaded import Context, Loaded, existing_path
 from bclightning.data.tables import find_column, numeric_column, read_labels, read_table
+from bclightning.data.tables.cells import fold
+from bclightning.data.tables.origin import Origin
+from bclightning.data.tables.packing import PACKED_SUFFIXES
 from bclightning.data.tables.times import as_times
 from bclightning.data.tables.values import name_cells
 from bclightning.errors import InputError
@@ -27,16 +31,17 @@ def load_table(
     weight: str | None = None,
 ) -> Loaded:
     file = existing_path(path, "data.path", "a table's file, such as a CSV")
-    text = [text] if isinstance(text, str | int) else text
-    frame = read_table(file, context.read, text_columns=text)
-    roles = _find_roles(frame, target, split=split, group=group, time=time, weight=weight)
-    times = as_times(frame.pop(roles["time"])) if "time" in roles else None
-    weights = _weights(frame.pop(roles["weight"])) if "weight" in roles else None
+    text, categorical = ([names] if isinstance(names, str | int) else names for names in (text, categorical))
+    frame = read_table(file, context.read, text_columns=text, level_columns=categorical)
+    times, weights = take_times_and_weights(frame, target, split, group, time, weight)
     target, split_names, groups = take_roles(frame, target, split, group)
-    labels = read_labels(frame.pop(target))
+    labels = read_labels(frame.pop(target), exact=fold(target) in map(fold, categorical))
+    categorical = [name for name in categorical if fold(name) != fold(target)]
+    Origin.of(frame).attach(frame, target=target)
+    name = Path(file.stem).stem if file.suffix.lower() in PACKED_SUFFIXES else file.stem
     kinds = {"categorical": categorical, "numeric": numeric, "drop": drop, "text": text}
     return Loaded(
-        file.stem,
+        name,
         "table",
         frame,
         labels.codes,
@@ -64,6 +69,15 @@ def take_roles(
         None if split_names is None else split_names.to_numpy(),
         None if groups is None else groups.to_numpy(),
     )
+
+
+def take_times_and_weights(
+    frame: pd.DataFrame, target: str | None, split: str | None, group: str | None, time: str | None, weight: str | None
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Take the time and weight columns out of `frame`, once no column is found to have two roles."""
+    roles = _find_roles(frame, target, split=split, group=group, time=time, weight=weight)
+    times = as_times(frame.pop(roles["time"])) if "time" in roles else None
+    return times, _weights(frame.pop(roles["weight"])) if "weight" in roles else None
 
 
 def _find_roles(frame: pd.DataFrame, target: str | None, **others: str | None) -> dict[str, str]:

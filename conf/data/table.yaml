@@ -1,5 +1,5 @@
 _target_: bclightning.data.tabular.load_table
-path: null # CSV, TSV, Parquet, xlsx or npz
+path: null # CSV, TSV, ARFF, KEEL, Parquet, Excel or npz, compressed or not
 target: null # the column to predict
 group: null # a column whose values each stay within one part of the split
 split: null # a column that says train, val or test

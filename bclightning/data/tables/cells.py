@@ -1,7 +1,7 @@
 """What a text cell means: missing, a number in one of its spellings, or text. Works on whole Arrow columns."""
 
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import TypeAlias
 
 import numpy as np
@@ -36,8 +36,9 @@ def fold(text: object) -> str:
 
 def trim(cells: Cells) -> Cells:
     """Cut the padding off each cell, and make the empty ones null."""
-    cells = pc.utf8_trim(cells, PADDING)
-    return pc.if_else(pc.equal(cells, ""), _NOTHING, cells)
+    cells = cells if _is_unpadded(cells) else pc.utf8_trim(cells, PADDING)
+    empty = pc.equal(cells, "")
+    return pc.if_else(empty, _NOTHING, cells) if pc.any(empty).as_py() else cells
 
 
 def without(cells: Cells, markers: frozenset[str]) -> Cells:
@@ -50,7 +51,8 @@ def matches(cells: Cells, pattern: str, among: np.ndarray | None = None) -> np.n
     if among is None:
         return np.asarray(pc.match_substring_regex(cells, pattern).fill_null(False))
     marked = among.copy()
-    marked[among] = matches(cells.filter(among), pattern)
+    if among.any():
+        marked[among] = matches(cells.filter(among), pattern)
     return marked
 
 
@@ -88,12 +90,13 @@ def fractions(values: np.ndarray) -> np.ndarray:
     return np.isfinite(values) & (values != np.floor(values))
 
 
-def tally(cells: Cells) -> Counter[str]:
+def tally(cells: Cells, counts: np.ndarray | None = None) -> Counter[str]:
     """Count the forms that trimmed cells take. The tallies of a column's chunks add up to that of the column.
 
     "." and "," count the numbers that only this decimal mark can read; "either" those whose value depends on it.
+    Each cell stands for as many as `counts` says.
     """
-    values = _plain_floats(cells)
+    values, filled = _plain_floats(cells), present(cells)
     if values is None:
         cells = without(cells, MISSING_NUMBER)
         values = _plain_floats(cells)
@@ -116,12 +119,27 @@ def tally(cells: Cells) -> Counter[str]:
         }
     forms |= {"number": ~np.isnan(values), "fraction": fractions(values), "code": codes(cells, values)}
     forms["large"] = np.abs(values) >= EXACT_INTEGERS
-    return Counter({form: int(marked.sum()) for form, marked in forms.items()})
+    forms["filled"] = filled
+    return Counter({form: int((marked if counts is None else counts[marked]).sum()) for form, marked in forms.items()})
+
+
+def twins(cells: Cells, decimal: str) -> list[str]:
+    """Among distinct cells, the first spellings like 1.1 and 1.10 that differ only by zeros after a fraction."""
+    values, spellings = to_floats(cells, decimal), defaultdict(list)
+    for cell in cells.filter(fractions(values)).to_pylist():
+        spellings[cell.rstrip("0")].append(cell)
+    return next((sorted(alike) for alike in spellings.values() if len(alike) > 1), [])
 
 
 def shown_decimal(forms: Counter[str]) -> str | None:
     """The decimal mark that most cells show, if any does."""
     return max(".,", key=forms.__getitem__) if forms["."] or forms[","] else None
+
+
+def _is_unpadded(cells: Cells) -> bool:
+    """Whether no byte is a space, a control character or beyond ASCII. It is far quicker than trimming."""
+    buffers = (chunk.buffers()[2] for chunk in getattr(cells, "chunks", [cells]))
+    return all(np.frombuffer(data, np.int8).min() > ord(" ") for data in buffers if data is not None and data.size)
 
 
 def _plain_floats(cells: Cells) -> np.ndarray | None:

@@ -9,10 +9,13 @@ import pandas as pd
 
 from bclightning.data.tables.cells import fold
 from bclightning.data.tables.columns import as_setting, find_column
+from bclightning.data.tables.drift import Survey, warn_of_columns
 from bclightning.data.tables.features import CategoryFeature, NumberFeature
 from bclightning.data.tables.kinds import Kind, detect_kind
-from bclightning.data.tables.limits import MAX_CELLS, check_shape
+from bclightning.data.tables.limits import MAX_CELLS, MAX_LEVELS, check_shape
+from bclightning.data.tables.origin import Origin
 from bclightning.data.tables.schema import DECIMAL_COMMA
+from bclightning.data.tables.values import holds_numbers, lookalikes
 from bclightning.errors import InputError, listing
 
 Feature = NumberFeature | CategoryFeature
@@ -34,6 +37,7 @@ class TableEncoder:
     kinds: dict[str, Kind]  # every input column, in order
     features: dict[str, Feature]  # the columns that are used
     decimal_comma: bool = False  # whether the training file had them, so that later files may too
+    reading: dict[str, Any] | None = None  # the training file's `options`, `columns` and `target`, for `iter_like`
 
     @classmethod
     def fit(
@@ -56,14 +60,22 @@ class TableEncoder:
             raise InputError("There are no training rows to learn the columns from. Check the split.")
         check_shape(*frame.shape)
         chosen = _chosen_kinds(frame, categorical, numeric, drop, text)
+        origin = Origin.of(frame)
         kinds: dict[str, Kind] = {}
         features: dict[str, Feature] = {}
+        merged = []
         for name, series in _select(frame.iloc[positions], list(map(str, frame.columns))).items():
-            kinds[name] = chosen.get(name) or detect_kind(series, positions)
+            stated = name in chosen or origin.declared.get(name) == "category" or series.dtype == "category"
+            if isinstance(series.dtype, pd.StringDtype):  # its distinct cells are then found once
+                series = series.astype("category")
+            kinds[name] = chosen.get(name) or detect_kind(series, positions, origin.declared.get(name))
             if kinds[name] == "number":
                 features[name] = NumberFeature.fit(series, lenient=name in chosen)
             elif kinds[name] == "category":
-                features[name] = CategoryFeature.fit(series)
+                features[name] = CategoryFeature.fit(series, exact=stated)
+            if name in features and not (name in chosen and kinds[name] == "number"):
+                merged.append((name, _merged(series, features[name])))
+        warn_of_columns(merged)
         if not features and "embedded" not in kinds.values():
             found = listing(f"{name}: {kind}" for name, kind in kinds.items()) or "there are none"
             raise InputError(
@@ -73,7 +85,8 @@ class TableEncoder:
                     f" data.text={as_setting(name)} would embed that text." for name in kinds if kinds[name] == "text"
                 )
             )
-        return cls(kinds, features, frame.attrs.get(DECIMAL_COMMA, False))
+        reading = {"options": origin.options, "columns": origin.columns, "target": origin.target}
+        return cls(kinds, features, frame.attrs.get(DECIMAL_COMMA, False), reading if origin.columns else None)
 
     @property
     def columns(self) -> dict[str, str]:
@@ -117,7 +130,10 @@ class TableEncoder:
         return {name: series.astype(object).fillna("").map(str).tolist() for name, series in columns.items()}
 
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
-        """Encode `frame` as float32. Columns are matched by name, and other columns are ignored."""
+        """Encode `frame` as float32. Columns are matched by name, and other columns are ignored.
+
+        A `DataWarning` names each column that is empty, far from its training range, or has lost its unit.
+        """
         columns, width = _select(frame, list(self.features)), len(self.feature_names)
         if len(frame) * width > MAX_CELLS:
             raise InputError(
@@ -125,9 +141,20 @@ class TableEncoder:
                 "Keep fewer rows, or leave out categories with many levels by data.drop."
             )
         matrix = np.zeros((len(frame), width), np.float32)
+        surveys = {name: Survey() for name in self.features}
         for feature, span in self._spans():
-            feature.encode(columns[feature.name], matrix[:, span])
+            feature.encode(columns[feature.name], matrix[:, span], surveys[feature.name])
+        if not Origin.of(frame).surveyed:
+            self.warn_of_drift(surveys)
         return matrix
+
+    def survey(self, frame: pd.DataFrame, surveys: dict[str, Survey]) -> None:
+        """Add what a chunk's columns hold to their `surveys`."""
+        for name, series in _select(frame, list(self.features)).items():
+            self.features[name].read(series, surveys.setdefault(name, Survey()))
+
+    def warn_of_drift(self, surveys: dict[str, Survey]) -> None:
+        warn_of_columns((name, self.features[name].finding(survey)) for name, survey in surveys.items())
 
     def decode(self, matrix: np.ndarray, like: pd.DataFrame, seed: int) -> pd.DataFrame:
         """Give encoded rows the user's columns and units. A pooled level takes a rare value of the real rows `like`."""
@@ -143,7 +170,7 @@ class TableEncoder:
         """Plain JSON: a record for each input column, with its name, its kind and what was learnt about it."""
         learnt = {name: asdict(feature) for name, feature in self.features.items()}
         columns = [{"name": name, "kind": kind} | learnt.get(name, {}) for name, kind in self.kinds.items()]
-        return {"columns": columns, "decimal_comma": self.decimal_comma}
+        return {"columns": columns, "decimal_comma": self.decimal_comma, "reading": self.reading}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "TableEncoder":
@@ -157,7 +184,7 @@ class TableEncoder:
                     features[name] = {"number": NumberFeature, "category": CategoryFeature}[kind](**record)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"The stored column encoding is damaged ({error!r}). Save the model again.") from error
-        return cls(kinds, features, stored.get("decimal_comma", False))
+        return cls(kinds, features, stored.get("decimal_comma", False), stored.get("reading"))
 
     def _spans(self) -> Iterator[tuple[Feature, slice]]:
         start = 0
@@ -165,6 +192,17 @@ class TableEncoder:
             stop = start + len(feature.names)
             yield feature, slice(start, stop)
             start = stop
+
+
+def _merged(series: pd.Series, feature: Feature) -> str | None:
+    if isinstance(feature, CategoryFeature):
+        alike = [] if feature.exact else lookalikes(series)
+    else:
+        alike = (
+            lookalikes(series) if holds_numbers(series) or (not feature.unit and series.nunique() <= MAX_LEVELS) else []
+        )
+    remedy = f"If they differ, set data.categorical={as_setting(feature.name)}."
+    return f"has {listing(alike, 5)}, which are read as the same. {remedy}" if alike else None
 
 
 def _chosen_kinds(frame: pd.DataFrame, *lists: Iterable[str | int]) -> dict[str, Kind]:

@@ -1,18 +1,29 @@
 """The encoding of a single column, there and back."""
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from bclightning.data.tables.cells import MISSING_NUMBER, fractions
 from bclightning.data.tables.columns import as_setting
+from bclightning.data.tables.drift import Survey
 from bclightning.data.tables.limits import MAX_LEVELS
-from bclightning.data.tables.values import Level, as_levels, as_numbers, level_keys, name_cells
-from bclightning.errors import DataWarning, InputError, listing
+from bclightning.data.tables.measures import as_measures
+from bclightning.data.tables.values import (
+    Level,
+    as_levels,
+    as_numbers,
+    level_keys,
+    lookalikes,
+    name_cells,
+    written_levels,
+)
+from bclightning.errors import InputError, listing
 
+_UNSEEN_KEPT = 10_000
 _LARGEST = 1e100  # beyond this the variance could overflow
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -28,10 +39,16 @@ class NumberFeature:
     integer: bool
     has_missing: bool
     lenient: bool  # unreadable cells count as missing
+    unit: str = ""  # as most training cells spelt it; numbers in "%" are held as fractions
+    low: float | None = None  # the training range. Models of the first format have none, and read no units or limits
+    high: float | None = None
+    empty_share: float | None = None
 
     @classmethod
     def fit(cls, series: pd.Series, *, lenient: bool) -> "NumberFeature":
-        name, values = str(series.name), _numbers(series, lenient)
+        name, measures = str(series.name), as_measures(series)
+        unit = measures.unit
+        values = _checked(series, measures.values, measures.unreadable | measures.other_than(unit), lenient, unit)
         missing = np.isnan(values)
         if missing.all():
             raise InputError(f"Column {name!r} has no number in any training row. Remove it from data.numeric.")
@@ -40,7 +57,8 @@ class NumberFeature:
         filled = np.where(missing, median, values)
         mean, scale = (float(filled.mean()), float(filled.std())) if np.ptp(known) else (median, 0.0)
         integer = bool(not fractions(known).any() and np.abs(known).max() < 2**53)
-        return cls(name, median, mean, scale, integer, bool(missing.any()), lenient)
+        seen = float(known.min()), float(known.max()), float(missing.mean())
+        return cls(name, median, mean, scale, integer, bool(missing.any()), lenient, unit, *seen)
 
     @property
     def names(self) -> list[str]:
@@ -52,14 +70,54 @@ class NumberFeature:
 
     def describe(self) -> str:
         return (
-            "number"
+            (f"number in {self.unit}" if self.unit else "number")
             + ("" if self.scale else ", constant")
             + (f"; missing values are flagged and take the median, {self.median:g}" if self.has_missing else "")
             + ("; unreadable cells count as missing" if self.lenient else "")
         )
 
-    def encode(self, series: pd.Series, out: np.ndarray) -> None:
-        values = _numbers(series, self.lenient)
+    def read(self, series: pd.Series, survey: Survey) -> np.ndarray:
+        """The cells as numbers in the training unit. What they hold is added to `survey`."""
+        if self.low is None or self.high is None:
+            values = _checked(series, *as_numbers(series), self.lenient, "")
+            survey.add_numbers(values, self.mean - 3 * self.scale, self.mean + 3 * self.scale, self.scale)
+            return values
+        measures = as_measures(series)
+        foreign = measures.other_than(self.unit)
+        values = _checked(series, measures.values, measures.unreadable | foreign, self.lenient, self.unit)
+        if self.unit not in ("", "%"):
+            survey.counts["bare"] += int(measures.bare.sum())
+        elif measures.percent != (self.unit == "%") and (known := values[~np.isnan(values)]).size:
+            middle, span = np.median(known), self.high - self.low
+            plausible = [self.low - span <= middle * factor <= self.high + span for factor in (1, 100, 0.01)]
+            if measures.percent and plausible[1] and max(self.high, -self.low) > 2:
+                values, survey.counts["signed"] = values * 100, 1
+            elif not measures.percent and plausible[2] and not plausible[0]:
+                values, survey.counts["unsigned"] = values / 100, 1
+        survey.add_numbers(values, self.low, self.high, self.scale)
+        return values
+
+    def finding(self, survey: Survey) -> str | None:
+        """How the surveyed cells differ from the training rows, to follow the column's name."""
+        if survey.counts["unsigned"]:
+            return "had percent signs in training, and has none here. A cell like 58 is read as 58%."
+        if survey.counts["signed"]:
+            return "has percent signs here, and had none in training. A cell like 58% is read as 58."
+        first_format = self.low is None
+        trained = (
+            f"was {self.mean:.4g} ± {self.scale:.4g}" if first_format else f"ran from {self.low:.4g} to {self.high:.4g}"
+        )
+        share = self.has_missing / 2 if self.empty_share is None else self.empty_share
+        bare = survey.counts["bare"]
+        lost = f"has lost its unit in {bare:,} of {survey.rows:,} rows. They are read as {self.unit}, as in training."
+        return (
+            survey.emptiness(share, f"It takes the median, {self.median:g}")
+            or survey.distance(f"{trained} in training", cautious=first_format)
+            or (lost if bare else None)
+        )
+
+    def encode(self, series: pd.Series, out: np.ndarray, survey: Survey) -> None:
+        values = self.read(series, survey)
         missing = np.isnan(values)
         if self.scale:
             standard = (np.where(missing, self.median, values) - self.mean) / self.scale
@@ -71,6 +129,8 @@ class NumberFeature:
         values = pd.Series(block[:, 0].astype(np.float64) * self.scale + self.mean)
         if self.integer:
             values = values.round().astype("Int64" if self.has_missing else "int64")
+        if self.unit not in ("", "%"):
+            values = values.map(lambda value: f"{value:.7g} {self.unit}")
         return values.mask(block[:, 2] > block[:, 1]) if self.has_missing else values
 
 
@@ -81,14 +141,19 @@ class CategoryFeature:
     name: str
     levels: list[Level | None]  # None is the level of missing values
     pooled: int  # how many training levels share the last column
+    exact: bool = False  # some levels differ only in letter case or a last zero
+    empty_share: float | None = None
 
     @classmethod
-    def fit(cls, series: pd.Series) -> "CategoryFeature":
-        codes, values, _ = as_levels(series)
+    def fit(cls, series: pd.Series, *, exact: bool = False) -> "CategoryFeature":
+        exact = exact and not is_numeric_dtype(series) and bool(lookalikes(series))
+        codes, values, _ = as_levels(series, exact=exact)
         markers = _markers(values)
         known = [value for value, key in zip(values, level_keys(values), strict=True) if key not in markers]
         missing = [None] if (codes < 0).any() or len(known) < len(values) else []
-        return cls(str(series.name), [*known[:MAX_LEVELS], *missing], len(known[MAX_LEVELS:]))
+        marked = [code for code, key in enumerate(level_keys(values)) if key in markers] if missing else []
+        share = float(np.isin(codes, [-1, *marked]).mean())
+        return cls(str(series.name), [*known[:MAX_LEVELS], *missing], len(known[MAX_LEVELS:]), exact, share)
 
     @property
     def names(self) -> list[str]:
@@ -104,36 +169,49 @@ class CategoryFeature:
         return (
             f"category with {count:,} level{'' if count == 1 else 's'}"
             + (f", the rarest {self.pooled:,} pooled" if self.pooled else "")
+            + ("; letter case and last zeros set levels apart" if self.exact else "")
             + ("; missing is a level of its own" if None in self.levels else "")
         )
 
-    def encode(self, series: pd.Series, out: np.ndarray) -> None:
+    def read(self, series: pd.Series, survey: Survey) -> np.ndarray:
+        """Each cell's position in `levels`, or the one after the last. What they hold is added to `survey`."""
+        codes, values, words = written_levels(series)
+        keys, other, markers = level_keys([*values, None]), len(self.levels), _markers(self.levels)
+        trained = Counter(level_keys(self.levels))
+        known = {key: position for position, key in enumerate(level_keys(self.levels)) if trained[key] == 1}
+        known = dict.fromkeys(markers, known.get("", other)) | known
+        alike = Counter(map(_as_resaved, known))
+        resaved = {_as_resaved(key): position for key, position in known.items() if alike[_as_resaved(key)] == 1}
+        found = [known.get(key, resaved.get(_as_resaved(key), other)) for key in keys]
+        if self.exact:
+            spelt = {level.replace(",", "."): i for i, level in enumerate(self.levels) if isinstance(level, str)}
+            found[:-1] = [spelt.get(str(word).replace(",", "."), i) for word, i in zip(words, found, strict=False)]
+        survey.rows += len(codes)
+        survey.empty += int(np.array([key in markers for key in keys])[codes].sum())
+        if not self.pooled:
+            unseen = {str(word) for word, i in zip(words, found, strict=False) if i == other}
+            unseen |= {""} if found[-1] == other and (codes < 0).any() else set()
+            survey.unseen = set(sorted(survey.unseen | unseen)[:_UNSEEN_KEPT])
+        return np.array(found)[codes]
+
+    def finding(self, survey: Survey) -> str | None:
+        share = (None in self.levels) / 2 if self.empty_share is None else self.empty_share
+        unseen = f"has values that no training row had: {listing(sorted(survey.unseen), 5)}. They count as no level."
+        return survey.emptiness(share, "It has one level") or (unseen if survey.unseen else None)
+
+    def encode(self, series: pd.Series, out: np.ndarray, survey: Survey) -> None:
         """A level that training did not see joins the pool, or is all zeros where there is no pool."""
-        positions = self._positions(series)
+        positions = self.read(series, survey)
         seen = positions < out.shape[1]
         out[np.flatnonzero(seen), positions[seen]] = 1
-        if not seen.all():
-            unseen = listing(sorted(set(series[~seen].astype(object).fillna("").map(str))), 5)
-            message = f"Column {self.name!r} has values that no training row had: {unseen}. They count as no level."
-            warnings.warn(message, DataWarning, stacklevel=2)
 
     def decode(self, block: np.ndarray, like: pd.Series, rng: np.random.Generator) -> pd.Series:
         positions = block.argmax(axis=1)
         values = np.array([*self.levels, None], object)[positions]
         if (in_pool := positions == len(self.levels)).any():
-            rare = like[self._positions(like) == len(self.levels)]
+            rare = like[self.read(like, Survey()) == len(self.levels)]
             values[in_pool] = rng.choice((rare if len(rare) else like).to_numpy(object), in_pool.sum())
         return pd.Series(values, dtype=object) if pd.isna(values).any() else pd.Series(values).infer_objects()
-
-    def _positions(self, series: pd.Series) -> np.ndarray:
-        known = {key: position for position, key in enumerate(level_keys(self.levels))}
-        other = len(self.levels)
-        known = dict.fromkeys(_markers(self.levels), known.get("", other)) | known
-        codes, values, _ = as_levels(series)
-        alike = Counter(map(_as_resaved, known))
-        resaved = {_as_resaved(key): position for key, position in known.items() if alike[_as_resaved(key)] == 1}
-        keys = level_keys([*values, None])
-        return np.array([known.get(key, resaved.get(_as_resaved(key), other)) for key in keys])[codes]
 
 
 def _as_resaved(key: str) -> str:
@@ -146,13 +224,12 @@ def _markers(levels: list[Level] | list[Level | None]) -> frozenset[str]:
     return MISSING_NUMBER if any(type(level) in (int, float) for level in levels) else frozenset({""})
 
 
-def _numbers(series: pd.Series, lenient: bool) -> np.ndarray:
-    name = str(series.name)
-    values, unreadable = as_numbers(series)
+def _checked(series: pd.Series, values: np.ndarray, unreadable: np.ndarray, lenient: bool, unit: str) -> np.ndarray:
+    name, values = str(series.name), np.where(unreadable, np.nan, values)
     if unreadable.any() and not lenient:
-        listed = as_setting(name)
+        listed, numbers = as_setting(name), f"numbers in {unit}" if unit else "numbers"
         raise InputError(
-            f"Column {name!r} holds numbers, but {unreadable.sum():,} of its cells cannot be read as one: "
+            f"Column {name!r} holds {numbers}, but {unreadable.sum():,} of its cells cannot be read as one: "
             f"{name_cells(series, unreadable)}. Correct them, or train with data.numeric={listed} to count them as "
             f"missing, data.categorical={listed} to read the column as categories, or data.drop={listed}."
         )

@@ -1,13 +1,15 @@
 """Turn a column of class labels into codes."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from bclightning.data.tables.columns import as_setting
 from bclightning.data.tables.limits import MAX_CLASSES
-from bclightning.data.tables.values import Level, as_levels, level_keys, name_cells
-from bclightning.errors import InputError, listing
+from bclightning.data.tables.values import Level, as_levels, level_keys, lookalikes, name_cells
+from bclightning.errors import DataWarning, InputError, listing
 
 
 @dataclass(frozen=True)
@@ -18,10 +20,26 @@ class Labels:
     names: list[Level]
 
 
-def read_labels(series: pd.Series) -> Labels:
-    """Code the classes by falling count, ties in sorted order. Letter case and spacing do not set labels apart."""
+def read_labels(series: pd.Series, *, exact: bool = False) -> Labels:
+    """Code the classes by falling count, ties in sorted order.
+
+    Spacing and a last full stop do not set labels apart. Letter case and the last zero of 1.10 do so only if `exact`.
+    """
     target = "The target" if series.name is None else f"The target column {series.name!r}"
-    codes, values, names = as_levels(series)
+    codes, values, names = as_levels(series, exact=exact)
+    if len(names) <= 2 * MAX_CLASSES:
+        plain = {key: name for key, name in zip(level_keys(names), names, strict=True) if isinstance(name, str)}
+        stopped = {name: plain[key[:-1]] for key, name in plain.items() if key.endswith(".") and key[:-1] in plain}
+        if stopped:
+            message = f"{target} has {listing(stopped, 5)} with and without the full stop. Each is one class."
+            warnings.warn(message, DataWarning, stacklevel=2)
+            cells = np.array([*(stopped.get(str(name), name) for name in names), None], object)[codes]
+            codes, values, names = as_levels(pd.Series(cells), exact=exact)
+        if not exact and (alike := lookalikes(series)):
+            remedy = f"If they differ, set data.categorical={as_setting(str(series.name or 'TARGET'))}."
+            warnings.warn(
+                f"{target} has {listing(alike)}, which count as one class. {remedy}", DataWarning, stacklevel=2
+            )
     infinite = [code for code, key in enumerate(level_keys(values)) if key in ("inf", "-inf")]
     if (missing := np.isin(codes, [-1, *infinite])).any():
         raise InputError(

@@ -9,10 +9,11 @@ MAX_LEVELS = 50
 MAX_CLASSES = 100
 
 
-def check_bytes(size: int) -> None:
+def check_bytes(size: int, *, so_far: bool = False) -> None:
     if size > MAX_FILE_BYTES:
+        holds = "unpacks to at least" if so_far else "holds"
         raise InputError(
-            f"It holds {size / 2**30:.1f} GiB, and the limit is {MAX_FILE_BYTES / 2**30:g} GiB. "
+            f"It {holds} {size / 2**30:.1f} GiB, and the limit is {MAX_FILE_BYTES / 2**30:g} GiB. "
             "Keep fewer rows or columns."
         )
 

@@ -16,8 +16,10 @@ class ReadOptions:
         encoding: A Python codec name, such as "cp1251".
         delimiter: One character, or "comma", "semicolon", "tab", "pipe" or "space".
         decimal: "." or ",", or "point" or "comma".
-        header_row: The line that holds the column names, counted from 1.
+        header_row: The line that holds the column names, counted from 1. Without a header, the first row of data.
         sheet: A worksheet's name, or its position counted from 1.
+        header: Whether the file has column names. Without them, the columns are called 1, 2, ...
+        member: The file to read in a zip or tar archive.
     """
 
     encoding: str | None = None
@@ -25,6 +27,8 @@ class ReadOptions:
     decimal: str | None = None
     header_row: int | None = None
     sheet: str | int | None = None
+    header: bool | None = None
+    member: str | None = None
 
     def __post_init__(self) -> None:
         if self.encoding is not None:
@@ -50,3 +54,7 @@ class ReadOptions:
             object.__setattr__(self, "decimal", decimal)
         if self.header_row is not None and (type(self.header_row) is not int or self.header_row < 1):
             raise InputError(f"read.header_row={self.header_row!r} is not a line number. The first line is 1.")
+        if self.header is not None and not isinstance(self.header, bool):
+            raise InputError(f"read.header={self.header!r} is neither true nor false. For a line, set read.header_row.")
+        if self.member is not None:
+            object.__setattr__(self, "member", str(self.member))

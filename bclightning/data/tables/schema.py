@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bclightning.data.tables import cells
+from bclightning.data.tables.limits import MAX_LEVELS
+from bclightning.data.tables.origin import Origin
 from bclightning.errors import InputError
 
 DECIMALS = "decimal_marks"  # key in DataFrame.attrs: the decimal mark of each column that stayed text among numbers
@@ -22,12 +24,22 @@ DECIMAL_COMMA = "decimal_comma"  # and whether any column had decimal commas
 class Schema:
     types: dict[str, str]  # "integer", "float", "boolean", "text" or "verbatim"
     decimals: dict[str, str]
+    origin: Origin
 
     @classmethod
     def infer(
-        cls, blocks: Iterable[pa.Table], text_columns: Iterable[object], decimal: str | None, doubt_point: bool
+        cls,
+        blocks: Iterable[pa.Table],
+        origin: Origin,
+        text_columns: Iterable[object],
+        *,
+        doubt_point: bool = False,
+        likely_decimal: str | None = None,
     ) -> "Schema":
-        """With `doubt_point`, a decimal point must be shown by some cell before 1.234 is read with one."""
+        """With `doubt_point`, or beside semicolons, some cell must show a decimal point before 1.234 is read with one.
+
+        `likely_decimal` serves where neither the options nor any cell settle the mark.
+        """
         verbatim = set(map(cells.fold, text_columns))
         tallies: dict[str, Counter[str]] = defaultdict(Counter)
         rows = 0
@@ -45,42 +57,75 @@ class Schema:
         numeric = {name: forms for name, forms in tallies.items() if forms["number"] >= max(forms["word"], 1)}
         shown = {name: cells.shown_decimal(forms) for name, forms in numeric.items()}
         marks = set(shown.values()) - {None}
-        decimal = decimal or (marks.pop() if len(marks) == 1 else None)
+        decimal = origin.options.get("decimal") or (
+            marks.pop() if len(marks) == 1 else None if marks else likely_decimal
+        )
+        doubt_point = doubt_point or origin.options.get("delimiter") == ";"
         decimals = {name: shown[name] or decimal or _assumed(name, numeric[name], doubt_point) for name in numeric}
-        return cls(types, decimals)
+        percent = [name for name, kind in types.items() if kind in ("integer", "float") and tallies[name]["percent"]]
+        options = origin.options | ({"decimal": decimal} if decimal else {})
+        return cls(types, decimals, replace(origin, options=options, percent=percent))
+
+    def with_levels(self, table: pa.Table, level_columns: Iterable[object]) -> "Schema":
+        """Keep 1.1 apart from 1.10 in `level_columns` and declared categories. Note other columns that have both."""
+        declared = [name for name, kind in self.origin.declared.items() if kind in ("category", "text")]
+        asked, types, twins = set(map(cells.fold, [*level_columns, *declared])), dict(self.types), {}
+        for name, kind in self.types.items():
+            if kind != "float" or not pa.types.is_string(table[name].type):
+                continue
+            is_level = cells.fold(name) in asked
+            if is_level or (_repeats(table[name]) and len(table[name].unique()) <= MAX_LEVELS):
+                found = cells.twins(cells.trim(table[name].unique()).unique(), self.decimals.get(name, "."))
+                if found and is_level:
+                    types[name] = "text"
+                elif found:
+                    twins[name] = found
+        return replace(self, types=types, origin=replace(self.origin, twins=twins))
 
     def apply(self, block: pa.Table, first_row: int) -> pd.DataFrame:
-        frame = pd.DataFrame({name: self._convert(name, block[name]) for name in self.types})
+        frame = pd.DataFrame({name: self._convert(name, block[name]) for name in self.types}, copy=False)
         frame.index = pd.RangeIndex(first_row, first_row + block.num_rows)
         if marks := {name: mark for name, mark in self.decimals.items() if self.types[name] == "text"}:
             frame.attrs[DECIMALS] = marks
         if "," in self.decimals.values():
             frame.attrs[DECIMAL_COMMA] = True
+        self.origin.attach(frame)
         return frame
 
     def _convert(self, name: str, column: pa.ChunkedArray) -> np.ndarray | pd.Series:
         kind = self.types[name]
         if kind == "boolean":
             return column.to_pandas().astype("boolean")
-        if kind == "verbatim":
-            return cells.trim(column.cast(pa.string())).to_pandas()
-        if kind == "text":
-            return _composed(cells.without(cells.trim(column.cast(pa.string())), cells.MISSING)).to_pandas()
-        if pa.types.is_string(column.type):
-            values = cells.to_floats(cells.trim(column), self.decimals.get(name, "."))
+        if kind in ("verbatim", "text") or pa.types.is_string(column.type):
+            column, rows = column.cast(pa.string()), None
+            if _repeats(column):
+                encoded = column.combine_chunks().dictionary_encode(null_encoding="encode")
+                column, rows = encoded.dictionary, np.asarray(encoded.indices)
+            column = cells.trim(column)
+            if kind in ("verbatim", "text"):
+                column = column if kind == "verbatim" else _composed(cells.without(column, cells.MISSING))
+                return (column if rows is None else column.take(rows)).to_pandas()
+            values = cells.to_floats(column, self.decimals.get(name, "."))
+            values = values if rows is None else values[rows]
         else:
             values = np.asarray(column)
         return values.astype(np.int64 if kind == "integer" else np.float64)
+
+
+def _repeats(column: pa.ChunkedArray) -> bool:
+    """Whether it is quicker to work on the column's distinct cells."""
+    first = column[:1000]
+    return len(first.unique()) <= max(len(first) / 2, MAX_LEVELS)
 
 
 def _tally(column: pa.ChunkedArray) -> Counter[str]:
     if pa.types.is_boolean(column.type):
         return Counter(boolean=1)
     if pa.types.is_string(column.type):
-        text = cells.trim(column)
-        forms = cells.tally(text)
-        forms["filled"] = len(text) - text.null_count
-        return forms
+        if not _repeats(column):
+            return cells.tally(cells.trim(column))
+        distinct, counts = column.value_counts().flatten()
+        return cells.tally(cells.trim(distinct), np.asarray(counts))
     values = np.asarray(column, dtype=np.float64)
     large = int((np.abs(values) >= cells.EXACT_INTEGERS).sum())
     return Counter(

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bclightning.data.tables import cells
-from bclightning.data.tables.values import as_numbers, as_text, name_cells
+from bclightning.data.tables.values import as_numbers, distinct_text, name_cells
 from bclightning.errors import InputError
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -31,8 +31,8 @@ def as_times(series: pd.Series) -> np.ndarray:
     """A number for each row that grows with time: the column's own numbers, or its dates as seconds since 1970."""
     times = as_numbers(series, booleans=False).values
     if np.isfinite(times).sum() <= series.count() / 2:
-        encoded = as_text(series).dictionary_encode()
-        times = np.append(_dates(encoded.dictionary, series.name), np.nan)[np.asarray(encoded.indices.fill_null(-1))]
+        codes, text, _ = distinct_text(series)
+        times = np.append(_dates(text, series.name), np.nan)[codes]
     if (bad := ~np.isfinite(times)).any():
         raise InputError(
             f"The time column {series.name!r} needs a date in every row, or a number in every row, but {bad.sum():,} "

@@ -1,6 +1,6 @@
 """See a column as numbers or as levels, alike whether it arrived as numbers, text or a mixture."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
+from pandas.api.types import infer_dtype, is_bool_dtype, is_complex_dtype, is_numeric_dtype
 
 from bclightning.data.tables import cells
+from bclightning.data.tables.origin import Origin
 from bclightning.data.tables.schema import DECIMALS
 
 Level = str | int | float | bool
@@ -19,6 +20,12 @@ Level = str | int | float | bool
 class Numbers(NamedTuple):
     values: np.ndarray  # float64, NaN where missing or unreadable
     unreadable: np.ndarray
+
+
+class Distinct(NamedTuple):
+    codes: np.ndarray  # each row's position in `text`, or -1 where missing
+    text: pa.Array
+    counts: np.ndarray
 
 
 class Levels(NamedTuple):
@@ -33,47 +40,76 @@ def holds_numbers(series: pd.Series) -> bool:
     return is_numeric_dtype(series) and not is_bool_dtype(series) and not is_complex_dtype(series)
 
 
-def as_text(series: pd.Series) -> pa.Array:
-    """Trimmed text, null where missing."""
+def distinct_text(series: pd.Series) -> Distinct:
+    """The column's distinct cells as trimmed text. Working on these spares a pass over every row."""
     if isinstance(series.dtype, pd.StringDtype):
         text = pa.array(series)
-        text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+        encoded = (text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text).dictionary_encode()
+        codes, text = np.asarray(encoded.indices.fill_null(-1)), encoded.dictionary.cast(pa.string())
     else:
-        text = pa.array([str(value) for value in series.to_numpy(object)], pa.string(), mask=series.isna().to_numpy())
-    return cells.without(cells.trim(text.cast(pa.string())), cells.MISSING)
+        # Mixed objects are told apart as text, since 1 == True and a list has no hash.
+        plain = series.dtype != object or infer_dtype(series) == "string"
+        codes, values = pd.factorize(series if plain else series.map(str).mask(series.isna()))
+        text = pa.array([str(value) for value in values.to_numpy(object)], pa.string())
+    encoded = cells.without(cells.trim(text), cells.MISSING).dictionary_encode()
+    codes = np.append(np.asarray(encoded.indices.fill_null(-1)), -1)[codes]
+    return Distinct(codes, encoded.dictionary, np.bincount(codes + 1, minlength=len(encoded.dictionary) + 1)[1:])
 
 
 def as_numbers(series: pd.Series, *, booleans: bool = True) -> Numbers:
     """Read every cell as a number. With `booleans`, true is 1 and false is 0."""
     if holds_numbers(series):
         return Numbers(series.to_numpy(np.float64, na_value=np.nan), np.zeros(len(series), bool))
-    text = cells.without(as_text(series), cells.MISSING_NUMBER)
-    values = cells.to_floats(text, _decimal(series, text))
+    codes, text, counts = distinct_text(series)
+    text = cells.without(text, cells.MISSING_NUMBER)
+    values = read_numbers(text, counts, series, booleans=booleans)
+    return Numbers(np.append(values, np.nan)[codes], np.append(cells.present(text) & np.isnan(values), False)[codes])
+
+
+def read_numbers(
+    text: pa.Array, counts: np.ndarray, series: pd.Series, *, booleans: bool, likely_decimal: str = "."
+) -> np.ndarray:
+    """The distinct cells `text` of `series` as numbers, with NaN for the rest."""
+    values = cells.to_floats(text, _decimal(series, text, counts) or likely_decimal)
     percent = cells.matches(text, "%")
-    if (~np.isnan(values) & ~percent).any():  # beside 13, is 12% meant as 12 or as 0.12?
-        values = np.where(percent, np.nan, values)
+    mixed = (~np.isnan(values) & ~percent).any()  # beside 13, is 12% meant as 12 or as 0.12?
+    values = np.where(percent & mixed, np.nan, values)
     if booleans:
         values = np.select([cells.matches(text, "(?i)^true$"), cells.matches(text, "(?i)^false$")], [1, 0], values)
-    return Numbers(values, cells.present(text) & np.isnan(values))
+    return values
 
 
-def as_levels(series: pd.Series) -> Levels:
-    """Group the cells that differ only in case, spacing or the spelling of a number."""
+def written_levels(series: pd.Series) -> Levels:
+    """Each distinct cell as a level of its own, in no order. The spellings are text, as written."""
     if holds_numbers(series) or is_bool_dtype(series.dtype):
-        raw_codes, distinct = pd.factorize(series)
-        values = spellings = [_level(value) for value in distinct.tolist()]
-    else:
-        encoded = as_text(series).dictionary_encode()
-        raw_codes, text = np.asarray(encoded.indices.fill_null(-1)), encoded.dictionary
-        numbers = cells.to_floats(text, _decimal(series, text))
-        is_number = np.isfinite(numbers) & ~cells.codes(text, numbers)
-        words = pc.replace_substring_regex(text, r"\s+", " ").to_pylist()
-        values = [_level(n) if ok else word for word, n, ok in zip(words, numbers.tolist(), is_number, strict=True)]
-        first = np.unique(raw_codes, return_index=True)[1][-len(words) :] if words else raw_codes[:0]
-        spellings = [w if isinstance(v, str) else _level(v) for w, v in zip(words, series.iloc[first], strict=True)]
+        codes, distinct = pd.factorize(series)
+        values = [_level(value) for value in distinct.tolist()]
+        return Levels(codes, values, list(map(str, values)))
+    codes, text, counts = distinct_text(series)
+    numbers = cells.to_floats(text, _decimal(series, text, counts) or ".")
+    is_number = np.isfinite(numbers) & ~cells.codes(text, numbers)
+    words = pc.replace_substring_regex(text, r"\s+", " ").to_pylist()
+    values = [_level(n) if ok else word for word, n, ok in zip(words, numbers.tolist(), is_number, strict=True)]
+    return Levels(codes, values, words)
+
+
+def as_levels(series: pd.Series, *, exact: bool = False) -> Levels:
+    """Group the cells that differ only in case, spacing or the spelling of a number.
+
+    With `exact`, letter case and the last zero of 1.10 set levels apart.
+    """
+    raw_codes, values, words = written_levels(series)
+    first = np.zeros(len(values) + 1, int)
+    first[raw_codes[::-1]] = np.arange(len(raw_codes))[::-1]
+    cell = series.iloc[first[:-1]]
+    spellings = [word if isinstance(v, str) else _level(v) for word, v in zip(words, cell, strict=True)]
+    keys = level_keys(values)
+    if exact:
+        split = {i for group in _lookalikes(values, words) for i in group}
+        keys = [f"={_exact_key(values[i], words[i])}" if i in split else key for i, key in enumerate(keys)]
+        values = [words[i] if i in split else value for i, value in enumerate(values)]
 
     counts = np.bincount(raw_codes[raw_codes >= 0], minlength=len(values)).tolist()
-    keys = level_keys(values)
     totals: Counter[str] = Counter()
     commonest: dict[str, int] = {}
     for i in sorted(range(len(values)), key=lambda i: (-counts[i], str(spellings[i]))):
@@ -83,6 +119,36 @@ def as_levels(series: pd.Series) -> Levels:
     position = {keys[i]: code for code, i in enumerate(order)}
     codes = np.array([*(position[key] for key in keys), -1], np.int64)[raw_codes]
     return Levels(codes, [values[i] for i in order], [spellings[i] for i in order])
+
+
+def count_levels(series: pd.Series) -> int:
+    """As `as_levels` counts them, or the distinct cells where those are thousands and a few more change nothing."""
+    count = len(distinct_text(series).text)
+    return count if count > 5000 else len(set(level_keys(written_levels(series).values)))
+
+
+def lookalikes(series: pd.Series) -> list[str]:
+    """The first spellings that are one level unless it is read exactly, such as Aa and aa, or 1.1 and 1.10."""
+    if holds_numbers(series):
+        return Origin.of(series).twins.get(str(series.name), [])
+    _, values, words = written_levels(series)
+    return next((sorted({str(words[i]) for i in group}) for group in _lookalikes(values, words)), [])
+
+
+def _lookalikes(values: list[Level], words: list[Level]) -> list[list[int]]:
+    groups = defaultdict(list)
+    for i, key in enumerate(level_keys(values)):
+        groups[key].append(i)
+    return [
+        group
+        for key, group in groups.items()
+        if len(group) > 1 and key not in ("true", "false") and len({_exact_key(values[i], words[i]) for i in group}) > 1
+    ]
+
+
+def _exact_key(value: Level, word: Level) -> str:
+    zeros = len(str(word)) - len(str(word).rstrip("0")) if isinstance(value, float) else 0
+    return f"{value}{'0' * zeros}"
 
 
 def level_keys(levels: Iterable[Level | None]) -> list[str]:
@@ -101,8 +167,8 @@ def name_cells(series: pd.Series, marked: np.ndarray, most: int = 5) -> str:
     return ", ".join(named) + (f" and {len(positions) - most:,} more" if len(positions) > most else "")
 
 
-def _decimal(series: pd.Series, text: pa.Array) -> str:
-    return series.attrs.get(DECIMALS, {}).get(series.name) or cells.shown_decimal(cells.tally(text)) or "."
+def _decimal(series: pd.Series, text: pa.Array, counts: np.ndarray) -> str | None:
+    return series.attrs.get(DECIMALS, {}).get(series.name) or cells.shown_decimal(cells.tally(text, counts))
 
 
 def _level(value: Any) -> Level:

@@ -1,27 +1,84 @@
-"""Read a worksheet of an xlsx file as rows of text."""
+"""Read a worksheet of an xlsx or xls file as rows of text."""
 
+import io
+import re
 import warnings
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from datetime import datetime
-from pathlib import Path
-from typing import Any, BinaryIO
+from functools import partial
+from itertools import islice
+from typing import Any, BinaryIO, NamedTuple
+from xml.etree import ElementTree
 
 from bclightning.data.tables.cells import fold
 from bclightning.data.tables.layout import SAMPLE_ROWS, Row
+from bclightning.data.tables.limits import check_shape
+from bclightning.data.tables.packing import File
 from bclightning.errors import InputError, listing
 
+Span = tuple[int, int, int, int]  # of merged cells, from 0: first row, row after, first column, column after
 
-def worksheet_rows(path: Path, wanted: str | int | None) -> Iterator[Row]:
+
+class _Sheet(NamedTuple):
+    title: str
+    visible: bool
+    values: Callable[[], Iterable[Sequence[object]]]
+
+
+def xlsx_rows(file: File, wanted: str | int | None) -> list[Row]:
     with (
-        path.open("rb") as file,
-        closing(_open(file, data_only=True)) as book,
-        closing(_open(file, data_only=False)) as formulas,
+        file.open() as stream,
+        closing(_open(stream, data_only=True)) as book,
+        closing(_open(stream, data_only=False)) as formulas,
     ):
-        sheet = _choose(book.worksheets, wanted)
-        _check_calculated(sheet, formulas[sheet.title])
-        for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-            yield Row(number, [_text(value) for value in values])
+        sheets = [
+            _Sheet(s.title, s.sheet_state == "visible", partial(s.iter_rows, values_only=True)) for s in book.worksheets
+        ]
+        sheet = _choose(sheets, wanted)
+        _check_calculated(book[sheet.title], formulas[sheet.title])
+        return _rows(sheet, _xlsx_spans(file, sheet.title))
+
+
+def xls_rows(file: File, wanted: str | int | None) -> list[Row]:
+    import xlrd
+
+    content = b"".join(file.blocks())
+    if "EncryptedPackage".encode("utf-16-le") in content:
+        raise InputError("It is a password-protected Excel file. Save it without the password.")
+    book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
+
+    def value(cell: Any) -> object:
+        if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < 2_958_466:  # the year 10000
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return moment.time() if cell.value < 1 else moment
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        whole = isinstance(cell.value, float) and cell.value.is_integer()
+        return int(cell.value) if whole else None if cell.value == "" else cell.value
+
+    def values(sheet: Any) -> Iterator[list[object]]:
+        return ([value(cell) for cell in row] for row in sheet.get_rows())
+
+    sheet = _choose([_Sheet(s.name, not s.visibility, partial(values, s)) for s in book.sheets()], wanted)
+    return _rows(sheet, book.sheet_by_name(sheet.title).merged_cells)
+
+
+def _rows(sheet: _Sheet, spans: Iterable[Span]) -> list[Row]:
+    """A merged cell's value goes down its first column, and into `Row.merged` for the columns beside that."""
+    rows = [Row(line, [_text(value) for value in values], {}) for line, values in enumerate(sheet.values(), start=1)]
+    width = max((len(row.cells) for row in rows), default=0)
+    check_shape(len(rows), width)
+    for top, bottom, left, right in spans:
+        if top < len(rows) and (text := "".join(rows[top].cells[left : left + 1])):
+            for row in rows[top:bottom]:
+                row.cells.extend([""] * (left + 1 - len(row.cells)))
+                row.cells[left] = text
+                row.merged.update(dict.fromkeys(range(left + 1, min(right, width)), text))
+    return rows
 
 
 def _open(file: BinaryIO, *, data_only: bool) -> Any:
@@ -34,7 +91,27 @@ def _open(file: BinaryIO, *, data_only: bool) -> Any:
     return book
 
 
-def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
+def _xlsx_spans(file: File, title: str) -> list[Span]:
+    """openpyxl gives merged cells only when it holds every cell as an object, which takes far more memory."""
+    from openpyxl.utils import range_boundaries
+
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        book, links = (
+            ElementTree.fromstring(archive.read(f"xl/{n}")) for n in ("workbook.xml", "_rels/workbook.xml.rels")
+        )
+        sheet = next(sheet for sheet in book.iterfind(".//{*}sheet") if sheet.get("name") == title)
+        link = next(value for key, value in sheet.items() if key.endswith("}id"))
+        target = next(entry.attrib["Target"] for entry in links if entry.get("Id") == link)
+        ranges, last = set(), b""
+        with archive.open(target[1:] if target.startswith("/") else f"xl/{target}") as part:
+            while block := part.read(2**20):
+                ranges.update(re.findall(rb"<(?:\w+:)?mergeCell\s+ref=.([A-Z]+\d+:[A-Z]+\d+)\W", last + block))
+                last = block[-100:]
+    bounds: list[Any] = [range_boundaries(cells.decode()) for cells in sorted(ranges)]
+    return [(top - 1, bottom, left - 1, right) for left, top, right, bottom in bounds]
+
+
+def _choose(sheets: list[_Sheet], wanted: str | int | None) -> _Sheet:
     if wanted is not None:
         by_position = {str(position): sheet for position, sheet in enumerate(sheets, start=1)}
         known = by_position | {fold(sheet.title): sheet for sheet in sheets}
@@ -42,7 +119,7 @@ def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
             titles = listing(sheet.title for sheet in sheets)
             raise InputError(f"It has no sheet {str(wanted)!r}. Set read.sheet to one of {titles}.")
         return known[fold(wanted)]
-    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+    visible = [sheet for sheet in sheets if sheet.visible] or sheets
     tables = [sheet for sheet in visible if _has_rows(sheet, 2)] or [sheet for sheet in visible if _has_rows(sheet, 1)]
     if len(tables) > 1:
         titles = listing(sheet.title for sheet in tables)
@@ -50,8 +127,8 @@ def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
     return (tables or visible)[0]
 
 
-def _has_rows(sheet: Any, width: int) -> bool:
-    rows = sheet.iter_rows(max_row=SAMPLE_ROWS, values_only=True)
+def _has_rows(sheet: _Sheet, width: int) -> bool:
+    rows = islice(sheet.values(), SAMPLE_ROWS)
     return sum(sum(value is not None for value in row) >= width for row in rows) > 1
 
 

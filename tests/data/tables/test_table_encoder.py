@@ -148,8 +148,8 @@ def test_numbers_that_could_be_dates_are_announced():
 
 
 def test_unreadable_cells_are_named_until_an_option_settles_them():
-    columns = {"dose": [*map(str, range(0, 18, 2)), "<0.1"], "x": 0.5}
-    with pytest.raises(InputError, match=r"'dose'.*'<0.1' in data row 10.*data\.numeric=\[dose\]"):
+    columns = {"dose": [*map(str, range(0, 18, 2)), "failed"], "x": 0.5}
+    with pytest.raises(InputError, match=r"'dose'.*'failed' in data row 10.*data\.numeric=\[dose\]"):
         fit(columns)
     assert fit(columns, numeric=["DOSE"]).transform(pd.DataFrame(columns))[-1].tolist() == [0, 0, 1, 0]
     assert fit(columns, categorical=["dose"]).columns["dose"] == "category"

@@ -159,7 +159,7 @@ def test_an_unnamed_index_does_not_hide_the_header(save, header):
         ("a,b\nü,1\n".encode() + b"\xe9,2\n", "Line 3 is not UTF-8"),
         (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
         (bytes(range(256)), "binary"),
-        (gzip.compress(b"a,b\n1,2\n", mtime=0), "gzip"),
+        (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-6], "incomplete gzip"),
         (b"PAR1\x15 cut short", "damaged"),
         (b"PK\x03\x04 cut short", "damaged"),
     ],
