@@ -79,7 +79,7 @@ def _text_kind(series: pd.Series, positions: np.ndarray) -> Kind:
 
 def _is_measured(series: pd.Series, distinct: int) -> bool:
     """Whether the cells are numbers in one unit, or detection limits. A few such values are doses or bands."""
-    measures = as_measures(series)
+    measures = as_measures(series, booleans=False)
     known, unit = ~np.isnan(measures.values), measures.unit
     if distinct <= (2 if cells.fractions(measures.values).any() else 10) or known.sum() < 4 * measures.unreadable.sum():
         return False

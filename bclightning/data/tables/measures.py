@@ -38,7 +38,7 @@ class Measures(NamedTuple):
         return np.logical_or.reduce([np.zeros_like(self.bare), *others])
 
 
-def as_measures(series: pd.Series) -> Measures:
+def as_measures(series: pd.Series, *, booleans: bool = True) -> Measures:
     """Read every cell as a number. A detection limit counts as the limit itself."""
     if holds_numbers(series):
         values, unreadable = as_numbers(series)
@@ -54,7 +54,7 @@ def as_measures(series: pd.Series) -> Measures:
     )
     number, written = pc.struct_field(parts, "number"), pc.struct_field(parts, "unit")
     likely = "," if series.attrs.get(DECIMAL_COMMA) and cells.present(number).any() else "."
-    values = read_numbers(pc.coalesce(number, text), counts, series, booleans=True, likely_decimal=likely)
+    values = read_numbers(pc.coalesce(number, text), counts, series, booleans=booleans, likely_decimal=likely)
     known = ~np.isnan(values)
 
     written = pc.if_else(known, written, None).to_pandas()
