@@ -13,5 +13,5 @@ def show_columns(table: TableEncoder, briefly: bool) -> None:
         return show_table("Columns", ["column", "read as"], described)
     for how in dict.fromkeys(how for _, how in described):
         names = [name for name, other in described if other == how]
-        shown = listing(names, 5 if names[0] in table.columns else 50)
+        shown = listing(names, 5 if names[0] in table.features else 50)
         say(f"{len(names):,} column{'s' * (len(names) > 1)}, {how}: {shown}")

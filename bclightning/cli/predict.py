@@ -1,5 +1,6 @@
 """Scoring a table, an image folder or EchoNet videos with a saved model, a part at a time."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,12 +11,14 @@ from bclightning.cli.config import typed
 from bclightning.cli.predict_files import Part, file_parts, list_files
 from bclightning.cli.terminal import say
 from bclightning.data.loaded import existing_path
-from bclightning.data.tables import ReadOptions, find_column, has_column, iter_table, write_csv
+from bclightning.data.tables import ReadOptions, find_column, has_column, iter_like, write_csv
+from bclightning.data.tables.saving import open_csv
 from bclightning.errors import InputError
-from bclightning.files import atomic
 from bclightning.models.preprocessing import Preprocessing
 from bclightning.saved import load_model
 from bclightning.settings.commands import PredictSettings
+
+_OTHER_FORMAT = re.compile(r"(?i)\.(xlsx?|parquet|npz|arff|tar|tgz|zst|7z)(\.(gz|bz2|xz|zip))?$")
 
 
 def predict_file(config: DictConfig) -> None:
@@ -24,12 +27,7 @@ def predict_file(config: DictConfig) -> None:
     model = model.with_threshold(settings.threshold)
     source = existing_path(settings.input, "input", "a table, or a folder of images or videos")
     output = Path(str(settings.output)).expanduser()
-    if (
-        output.is_dir()
-        or output.resolve() == source.resolve()
-        or output.suffix.lower() in (".xlsx", ".parquet", ".npz")
-    ):
-        raise InputError(f"output is {str(output)!r}. Set it to a CSV file other than the input.")
+    _check_output(output, source)
     options, steps = settings.read, model.preprocessing
     if steps.table is not None:
         parts = _table_parts(steps, source, options, settings.id)
@@ -37,7 +35,7 @@ def predict_file(config: DictConfig) -> None:
         names, files = list_files(source, steps.kind, options, settings.image_column, settings.id)
         parts = file_parts(steps, names, files, settings.skip_bad_files)
     prevalence, count = "train" if settings.prevalence is None else settings.prevalence, 0
-    with atomic(output) as file:
+    with open_csv(output) as file:
         for identifiers, features, unread in parts:
             scores = model.predict(features, prevalence)
             if unread:
@@ -49,11 +47,18 @@ def predict_file(config: DictConfig) -> None:
     say(f"Wrote {count:,} predictions to {output}")
 
 
+def _check_output(output: Path, source: Path) -> None:
+    if output.is_dir() or output.resolve() == source.resolve() or _OTHER_FORMAT.search(output.name):
+        raise InputError(
+            f"output is {str(output)!r}. Set it to a CSV file (or .csv.gz, .bz2, .xz, .zip) other than the input."
+        )
+
+
 def _table_parts(steps: Preprocessing, source: Path, options: ReadOptions, id_column: str | None) -> Iterator[Part]:
     """Rows are named by `id_column`, else by the identifier columns of the training table, else by their number."""
     assert steps.table is not None
     wanted, done = steps.table.identifiers if id_column is None else [str(id_column)], 0
-    for frame in iter_table(source, options, text_columns=wanted, doubt_point=steps.table.decimal_comma):
+    for frame in iter_like(steps.table, source, options, text_columns=wanted):
         found = [find_column(frame, name, "id") for name in wanted if id_column is not None or has_column(frame, name)]
         numbers = pd.DataFrame({"row": range(done + 1, done + len(frame) + 1)})
         yield Part(frame[found] if found else numbers, steps.features(frame))

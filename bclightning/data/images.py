@@ -8,8 +8,7 @@ from bclightning.data.finding import SUFFIXES, files_below, listed_files
 from bclightning.data.image_files import read_all
 from bclightning.data.loaded import Context, Loaded, existing_path
 from bclightning.data.tables import find_column, read_labels, read_table
-from bclightning.data.tables.times import as_times
-from bclightning.data.tabular import _find_roles, _weights, take_roles
+from bclightning.data.tabular import take_roles, take_times_and_weights
 from bclightning.errors import InputError, listing
 from bclightning.synthesis.splits import PARTS
 
@@ -37,9 +36,7 @@ def load_images(
     skip_option = None if skip_bad_images else "data.skip_bad_images"
     rows, kept = read_all(context, listed_files(folder, names), "images", size, skip_option)
     frame = frame.iloc[kept].copy()
-    roles = _find_roles(frame, target, split=split, group=group, time=time, weight=weight)
-    times = as_times(frame[roles["time"]]) if "time" in roles else None
-    weights = _weights(frame[roles["weight"]]) if "weight" in roles else None
+    times, weights = take_times_and_weights(frame, target, split, group, time, weight)
     target, split_names, groups = take_roles(frame, target, split, group)
     labels = read_labels(frame[target])
     return Loaded(

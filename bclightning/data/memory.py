@@ -10,8 +10,8 @@ from torch import Tensor
 
 from bclightning.data.loaded import Loaded
 from bclightning.data.tables import read_labels
+from bclightning.data.tables.columns import as_weights
 from bclightning.data.tables.times import as_times
-from bclightning.data.tabular import _weights
 from bclightning.errors import InputError
 
 
@@ -33,7 +33,7 @@ def load_arrays(X: Any, y: Any, name: str, kinds: Mapping[str, Sequence[str]], *
         groups=given["group"].to_numpy() if "group" in given else None,
         column_kinds=dict(kinds),
         times=as_times(given["time"]) if "time" in given else None,
-        weights=_weights(given["weight"]) if "weight" in given else None,
+        weights=as_weights(given["weight"]) if "weight" in given else None,
     )
 
 

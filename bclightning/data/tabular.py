@@ -5,15 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sklearn import datasets
 
 from bclightning.data.loaded import Context, Loaded, existing_path
-from bclightning.data.tables import find_column, numeric_column, read_labels, read_table
+from bclightning.data.tables import find_column, read_labels, read_table
 from bclightning.data.tables.cells import fold
+from bclightning.data.tables.columns import as_weights
 from bclightning.data.tables.origin import Origin
 from bclightning.data.tables.packing import PACKED_SUFFIXES
 from bclightning.data.tables.times import as_times
-from bclightning.data.tables.values import name_cells
 from bclightning.errors import InputError
 
 
@@ -77,7 +76,7 @@ def take_times_and_weights(
     """Take the time and weight columns out of `frame`, once no column is found to have two roles."""
     roles = _find_roles(frame, target, split=split, group=group, time=time, weight=weight)
     times = as_times(frame.pop(roles["time"])) if "time" in roles else None
-    return times, _weights(frame.pop(roles["weight"])) if "weight" in roles else None
+    return times, as_weights(frame.pop(roles["weight"])) if "weight" in roles else None
 
 
 def _find_roles(frame: pd.DataFrame, target: str | None, **others: str | None) -> dict[str, str]:
@@ -90,20 +89,10 @@ def _find_roles(frame: pd.DataFrame, target: str | None, **others: str | None) -
     return found
 
 
-def _weights(series: pd.Series) -> np.ndarray:
-    weights = numeric_column(series.to_frame(), str(series.name))
-    if (negative := weights < 0).any():
-        raise InputError(
-            f"The weight column {series.name!r} is negative in {negative.sum():,} of {len(weights):,} rows: "
-            f"{name_cells(series, negative)}. Give each row a weight of 0 or more."
-        )
-    if not weights.any():
-        raise InputError(f"The weight column {series.name!r} is 0 in every row. Set data.weight to another column.")
-    return weights
-
-
 def load_digits(context: Context, minority: int | None) -> Loaded:
     """1,797 handwritten digits (Alpaydin and Kaynak, UCI): `minority` against the rest, or all ten."""
+    from sklearn import datasets
+
     frame, digits = datasets.load_digits(return_X_y=True, as_frame=True)
     if minority not in (None, *range(10)):
         raise InputError(f"data.minority is {minority!r}. Set it to a digit, 0 to 9.")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bclightning.data.loaded import Loaded
+from bclightning.data.tables import warn_of_leaks
 from bclightning.errors import DataWarning, InputError
 from bclightning.estimator.fitting import Labelled
 from bclightning.generators import make_generator
@@ -47,6 +48,8 @@ def prepare(loaded: Loaded, settings: JobSettings, host: Host) -> Inputs:
     host.say(f"Classes: {', '.join(sizes)}")
     split = _split(loaded, settings)
     preprocessing, features = featurize(loaded, split, settings, host)
+    if preprocessing.table is not None:
+        warn_of_leaks(loaded.rows, preprocessing.table, loaded.labels, split.train)
     _warn_of_duplicates(features, split)
     labels = torch.tensor(loaded.labels, dtype=torch.int64)
     weights = None if loaded.weights is None else torch.tensor(loaded.weights, dtype=torch.float64)

@@ -8,7 +8,14 @@ from typing import Any
 Config = Mapping[str, Any]
 
 _WITHOUT_EFFECT = ("hydra", "tracking", "cache_dir", "checkpoint_seconds")
-_LATER_KEYS = {"calibrate": False, "data.text": [], "data.time": None, "data.weight": None, "read.header": None}
+_LATER_KEYS = {
+    "calibrate": False,
+    "data.text": [],
+    "data.time": None,
+    "data.weight": None,
+    "read.header": None,
+    "read.member": None,
+}
 """Keys that job folders of the first release lack, each with the value that gives that release's result."""
 
 

@@ -31,6 +31,19 @@ def numeric_column(frame: pd.DataFrame, name: str | int) -> np.ndarray:
     return values.copy()
 
 
+def as_weights(series: pd.Series) -> np.ndarray:
+    """How much each row counts: a finite number, 0 or more."""
+    weights = numeric_column(series.to_frame(), str(series.name))
+    if (negative := weights < 0).any():
+        raise InputError(
+            f"The weight column {series.name!r} is negative in {negative.sum():,} of {len(weights):,} rows: "
+            f"{name_cells(series, negative)}. Give each row a weight of 0 or more."
+        )
+    if not weights.any():
+        raise InputError(f"The weight column {series.name!r} is 0 in every row. Give some rows a weight above 0.")
+    return weights
+
+
 def as_setting(name: str) -> str:
     """A list of this one column, as it is typed on the command line."""
     return f"[{name}]" if name.isascii() and name.isidentifier() else f'"[{name!r}]"'

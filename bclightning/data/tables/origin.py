@@ -13,7 +13,7 @@ _KEY = "bclightning_origin"
 @dataclass(frozen=True)
 class Origin:
     options: dict[str, Any] = field(default_factory=dict)
-    """The `ReadOptions` that read the file, whether given or detected."""
+    """The `ReadOptions` that read the file, whether given or detected. A detected decimal mark is "shown_decimal"."""
     columns: list[str] = field(default_factory=list)
     """All the file's columns, in order."""
     target: str | None = None

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -59,15 +60,18 @@ def iter_table(
 
 
 def iter_source(
-    source: Source, text_columns: Iterable[object], rows: int, *, doubt_point: bool, likely_decimal: str | None = None
+    source: Source,
+    text_columns: Iterable[object],
+    rows: int,
+    *,
+    doubt_point: bool,
+    before: dict[str, Any] | None = None,
 ) -> Iterator[pd.DataFrame]:
     if rows < 1:
         raise InputError(f"A chunk needs at least 1 row, not {rows}.")
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the second pass gives them
         chunks = _chunks(source.blocks(), rows)
-        schema = Schema.infer(
-            chunks, source.origin, text_columns, doubt_point=doubt_point, likely_decimal=likely_decimal
-        )
+        schema = Schema.infer(chunks, source.origin, text_columns, doubt_point=doubt_point, before=before)
     for number, chunk in enumerate(_chunks(source.blocks(), rows)):
         yield schema.apply(chunk, number * rows)
 

@@ -43,8 +43,8 @@ def iter_like(
         source = _open_like(encoder, Path(path).expanduser(), options, remembered)
         alike = source.origin.options.get("delimiter") == remembered.get("delimiter")
         verbatim = [*text_columns, *encoder.text_columns, *exact]
-        likely = remembered.get("decimal") if alike else None
-        for frame in iter_source(source, verbatim, rows, doubt_point=encoder.decimal_comma, likely_decimal=likely):
+        before = remembered if alike else None
+        for frame in iter_source(source, verbatim, rows, doubt_point=encoder.decimal_comma, before=before):
             Origin.of(frame).attach(frame, surveyed=True)
             encoder.survey(frame, surveys)
             yield frame

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,11 +35,11 @@ class Schema:
         text_columns: Iterable[object],
         *,
         doubt_point: bool = False,
-        likely_decimal: str | None = None,
+        before: dict[str, Any] | None = None,
     ) -> "Schema":
         """With `doubt_point`, or beside semicolons, some cell must show a decimal point before 1.234 is read with one.
 
-        `likely_decimal` serves where neither the options nor any cell settle the mark.
+        `before` is the `Origin.options` of a like file, which serve where nothing else settles the mark.
         """
         verbatim = set(map(cells.fold, text_columns))
         tallies: dict[str, Counter[str]] = defaultdict(Counter)
@@ -57,13 +58,15 @@ class Schema:
         numeric = {name: forms for name, forms in tallies.items() if forms["number"] >= max(forms["word"], 1)}
         shown = {name: cells.shown_decimal(forms) for name, forms in numeric.items()}
         marks = set(shown.values()) - {None}
-        decimal = origin.options.get("decimal") or (
-            marks.pop() if len(marks) == 1 else None if marks else likely_decimal
-        )
+        decimal = origin.options.get("decimal") or (next(iter(marks)) if len(marks) == 1 else None)
         doubt_point = doubt_point or origin.options.get("delimiter") == ";"
-        decimals = {name: shown[name] or decimal or _assumed(name, numeric[name], doubt_point) for name in numeric}
+        before = {} if marks else before or {}
+        decimals = {
+            name: shown[name] or decimal or before.get("decimal") or _assumed(name, forms, doubt_point, before)
+            for name, forms in numeric.items()
+        }
         percent = [name for name, kind in types.items() if kind in ("integer", "float") and tallies[name]["percent"]]
-        options = origin.options | ({"decimal": decimal} if decimal else {})
+        options = origin.options | ({"shown_decimal": next(iter(marks))} if len(marks) == 1 else {})
         return cls(types, decimals, replace(origin, options=options, percent=percent))
 
     def with_levels(self, table: pa.Table, level_columns: Iterable[object]) -> "Schema":
@@ -148,8 +151,10 @@ def _type(forms: Counter[str], rows: int) -> str:
     return "integer" if whole and forms["number"] == rows else "float"
 
 
-def _assumed(name: str, forms: Counter[str], doubt_point: bool) -> str:
+def _assumed(name: str, forms: Counter[str], doubt_point: bool, before: dict[str, Any]) -> str:
     """The decimal mark where no cell shows it: a point, unless that would be a guess."""
+    if forms["either"] and forms["either comma"] == {",": forms["either"], ".": 0}.get(before.get("shown_decimal", "")):
+        return before["shown_decimal"]  # the cells use the mark that a like file had for decimals
     if forms["either comma"] or (forms["either"] and doubt_point):
         mark = "," if forms["either comma"] else "."
         raise InputError(
