@@ -4,7 +4,6 @@ import os
 import re
 import sys
 import traceback
-import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,18 +14,20 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from bclightning.cli.cluster import started_as_rank, surviving_lost_jobs
 from bclightning.cli.config import plain_config, typed
-from bclightning.cli.running import explain, short_errors
+from bclightning.cli.faults import explain
+from bclightning.cli.running import short_errors, until_the_end
 from bclightning.cli.terminal import complain
 from bclightning.errors import InputError
-from bclightning.files import write_json
-from bclightning.jobs.folder import STATE_FILE, SWEEP_FILE, JobFolder, job_folders
+from bclightning.jobs.folder import STATE_FILE, JobFolder, claim_sweep, job_folders
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.fields import read_settings
 from bclightning.settings.stored import digest
 from bclightning.settings.tracking import TrackingSettings
+from bclightning.tracking.addresses import tracking_uri
+from bclightning.tracking.connection import warm_up
 from bclightning.tracking.credentials import scrub
-from bclightning.tracking.tracker import tracking_uri
 
 
 def _job_folder(*, _root_: DictConfig) -> str:
@@ -63,37 +64,56 @@ def launch_job(config: DictConfig) -> None:
 
 
 def _run(job: JobFolder, config: DictConfig) -> None:
+    if (tracking := _tracking(config)).enabled and os.environ.get("RANK", "0") == "0":
+        warm_up(tracking_uri(tracking.uri))
     settings = typed(TrainSettings, config)
-    if settings.tracking.enabled:
-        tracking_uri(settings.tracking.uri)
     from bclightning.cli.processes import run_on_all_devices
 
     run_on_all_devices(job, settings)
 
 
+def _tracking(config: DictConfig) -> TrackingSettings:
+    return read_settings(TrackingSettings, plain_config(config)["tracking"], "tracking.")
+
+
 class SweepCallback(Callback):
-    """Gives a sweep its identity, and ends it with the report."""
+    """Gives a sweep its identity, and ends it with the report, also when its launcher fails."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         with short_errors():
-            if "TORCHELASTIC_RUN_ID" in os.environ:
+            if started_as_rank():
                 raise InputError("torchrun would start the sweep once for each rank. Use -m with trainer=ddp instead.")
             folder = Path(config.hydra.sweep.dir)
+            claim_sweep(folder)
             self._before = _stamps(folder)
-            if not (folder / SWEEP_FILE).exists():
-                write_json(
-                    folder / SWEEP_FILE, {"name": f"sweep {'/'.join(folder.parts[-2:])}", "key": uuid.uuid4().hex}
-                )
+            if "submitit" in config.hydra.launcher._target_:
+                until_the_end.enter_context(surviving_lost_jobs(_note_lost))
+            until_the_end.push(lambda kind, error, trace: self._report_after(error, config))
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         with short_errors():
-            from bclightning.cli.report import report_folder
-
-            folder = Path(config.hydra.sweep.dir)
-            untouched = {job for job, _ in self._before & _stamps(folder)}
-            tracking = read_settings(TrackingSettings, plain_config(config)["tracking"], "tracking.")
-            if not report_folder(folder, tracking, untouched):
+            if not self._report(config, ended=True):
                 sys.exit(1)
+
+    def _report_after(self, error: BaseException | None, config: DictConfig) -> None:
+        if isinstance(error, Exception) and _stamps(Path(config.hydra.sweep.dir)) - self._before:
+            with suppress(OSError, InputError):  # the launcher's error is the one to show
+                self._report(config, ended=False)
+
+    def _report(self, config: DictConfig, ended: bool) -> bool:
+        from bclightning.cli.report import report_folder
+
+        folder = Path(config.hydra.sweep.dir)
+        untouched = {job for job, _ in self._before & _stamps(folder)}
+        return report_folder(folder, _tracking(config), untouched, ended)
+
+
+def _note_lost(config: DictConfig, reason: str) -> None:
+    sweep = Path(config.hydra.sweep.dir).absolute()
+    path = sweep / str(config.hydra.sweep.subdir)
+    job = JobFolder(path, plain_config(config), config.hydra.runtime.choices["generator"], sweep)
+    job.claim()
+    job.note_failure(reason)
 
 
 def _stamps(folder: Path) -> set[tuple[Path, int]]:

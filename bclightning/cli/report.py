@@ -1,7 +1,6 @@
 """Printing a job's results and a sweep's, and the report command."""
 
 from collections.abc import Collection
-from dataclasses import asdict
 from pathlib import Path
 
 import pandas as pd
@@ -13,7 +12,8 @@ from bclightning.reports.page import write_report
 from bclightning.reports.sweeps import summarise
 from bclightning.reports.tables import decision_counts, job_table, predict_command, sweep_tables
 from bclightning.settings.tracking import TrackingSettings
-from bclightning.tracking.tracker import Record, Tracker
+from bclightning.tracking.records import Record
+from bclightning.tracking.tracker import Tracker
 
 
 def show_job(folder: JobFolder) -> None:
@@ -29,13 +29,16 @@ def show_job(folder: JobFolder) -> None:
     say(f"  {predict_command(folder.path, state['chosen'])}")
 
 
-def report_folder(folder: Path, tracking: TrackingSettings | None = None, earlier: Collection[Path] = ()) -> bool:
+def report_folder(
+    folder: Path, tracking: TrackingSettings | None = None, earlier: Collection[Path] = (), ended: bool = True
+) -> bool:
     """Write and print the report, and log it to the sweep's run.
 
-    Says whether every job finished, apart from those that `earlier` commands left in the folder.
+    Says whether every job finished, apart from those that `earlier` commands left in the folder. A sweep
+    that broke off has not `ended`.
     """
     sweep = write_report(folder)
-    complete = all(job in earlier for job in sweep.unfinished)
+    complete = ended and all(job in earlier for job in sweep.unfinished)
     for table in sweep_tables(summarise(sweep.results)) if sweep.states else ():
         show_table(*table)
     for notice in sweep.notices:
@@ -49,5 +52,8 @@ def report_folder(folder: Path, tracking: TrackingSettings | None = None, earlie
         record.tags = {"datasets": ", ".join(sweep.results["dataset"].unique()), "jobs": str(len(sweep.states))}
         record.status = "FINISHED" if complete else "FAILED"
         record.save(folder, "sweep")
-        Tracker(asdict(tracking), folder).publish(record)
+        tracker = Tracker(tracking, folder)
+        tracker.publish(record)
+        if directions := tracker.directions():
+            say(directions)
     return complete

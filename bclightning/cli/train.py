@@ -2,13 +2,14 @@
 
 import inspect
 import shutil
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from hydra.utils import get_method
 from omegaconf import OmegaConf
 
 from bclightning.cli.column_table import show_columns
 from bclightning.cli.config import built
+from bclightning.cli.gpus import describe_devices, unusable_gpu
 from bclightning.cli.report import show_job
 from bclightning.cli.terminal import progress, say
 from bclightning.data.loaded import Context, Loaded
@@ -25,7 +26,7 @@ from bclightning.reports.page import write_report
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.fields import nearest
 from bclightning.tracking.job_runs import JobRuns
-from bclightning.tracking.tracker import Tracker, saved_records
+from bclightning.tracking.tracker import Tracker
 
 
 def train(folder: JobFolder, settings: TrainSettings) -> None:
@@ -63,15 +64,18 @@ def load(settings: TrainSettings, host: Host) -> Loaded:
 
 def _lead(folder: JobFolder, settings: TrainSettings, loaded: Loaded, host: Host, finished: bool) -> None:
     """A finished job is not run again, and only sends what MLflow lacks."""
-    tracker = Tracker(asdict(settings.tracking), folder.path, folder.sweep)
+    tracker, runs = Tracker(settings.tracking, folder.path, folder.sweep), JobRuns(folder, settings.tracking)
     if finished:
         say(f"{folder.name} is finished already.")
         if folder.state().get("error"):
             folder.update(error=None)
     else:
         folder.update(status="unfinished", error=None, dataset=loaded.name)
+        say(describe_devices(settings))
+        if settings.trainer.accelerator != "cpu" and (idle := unusable_gpu()):
+            say(idle, "yellow")
         try:
-            _run(folder, settings, loaded, host, tracker)
+            _run(runs, settings, loaded, host, tracker)
         except BaseException as error:
             tracker.abandon("FAILED" if isinstance(error, Exception) else "KILLED")
             raise
@@ -80,12 +84,14 @@ def _lead(folder: JobFolder, settings: TrainSettings, loaded: Loaded, host: Host
     if folder.sweep is None:
         write_report(folder.path)
         say(f"Results, report.html and models are in {folder.path}")
-    for record in saved_records(folder.path):
-        tracker.publish(replace(record, experiment=str(settings.tracking.experiment)))
+    for record in runs.finished():
+        tracker.publish(record)
+    if folder.sweep is None and (directions := tracker.directions()):
+        say(directions)
 
 
-def _run(folder: JobFolder, settings: TrainSettings, loaded: Loaded, host: Host, tracker: Tracker) -> None:
-    runs = JobRuns(folder, settings.tracking)
+def _run(runs: JobRuns, settings: TrainSettings, loaded: Loaded, host: Host, tracker: Tracker) -> None:
+    folder = runs.folder
 
     def on_inputs(inputs: Inputs) -> None:
         if inputs.preprocessing.table is not None:

@@ -3,12 +3,16 @@
 import uuid
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.files import read_json, write_json
+from bclightning.jobs.damage import damaged_file
 from bclightning.settings.stored import Config, digest, effective
 
 STATE_FILE = "job.json"
@@ -16,6 +20,7 @@ SWEEP_FILE = "sweep.json"
 REPLACED = "replaced"
 FORMAT_VERSION = 1
 
+_IDENTITY = {"key", "digest", "status", "settings"}
 _OUTPUTS = (
     STATE_FILE,
     ".resume",
@@ -52,8 +57,9 @@ class JobFolder:
         return job_name(self.generator, self.config["rho"], self.config["seed"])
 
     def state(self) -> dict[str, Any]:
-        file = self.path / STATE_FILE
-        return dict(read_json(file)) if file.exists() else {}
+        """Empty if there is no job.json, or none that can be used."""
+        state = _stored(self.path / STATE_FILE) or {}
+        return state if state.keys() >= _IDENTITY else {}
 
     def update(self, **changes: Any) -> None:
         write_json(self.path / STATE_FILE, self.state() | changes)
@@ -61,26 +67,20 @@ class JobFolder:
     def claim(self, fingerprint: str | None = None) -> bool:
         """Make the folder this job's, and say whether it is finished.
 
-        What other settings or other data left there is moved aside, never deleted.
+        What other settings or other data left there, and a damaged job, are moved aside and never deleted.
         """
-        state = self.state()
-        if not state and (foreign := [name for name in _OUTPUTS if (self.path / name).exists()]):
-            raise InputError(
-                f"{self.path} holds {listing(foreign)}, which this run would overwrite. Choose another hydra.run.dir."
-            )
-        other_data = fingerprint is not None and state.get("fingerprint", fingerprint) != fingerprint
-        if state and (state["digest"] != digest(self.config) or other_data):
-            aside = self.path / REPLACED / state["key"]
-            aside.mkdir(parents=True, exist_ok=True)
-            for name in reversed(_OUTPUTS):
-                if (self.path / name).exists():
-                    (self.path / name).rename(aside / name)
-            message = f"What a run with other settings or data left here is moved to {aside}"
-            warnings.warn(message, DataWarning, stacklevel=2)
-            state = {}
+        state, kept = self.state(), {}
         if not state:
-            identity = {"key": uuid.uuid4().hex, "digest": digest(self.config), "settings": effective(self.config)}
-            self.update(format_version=FORMAT_VERSION, name=self.name, status="unfinished", **identity)
+            kept = self._clear_unclaimed()
+        elif state["digest"] != digest(self.config) or fingerprint not in (None, state.get("fingerprint", fingerprint)):
+            self._move_aside(state["key"], "What a run with other settings or data left here is moved to")
+            state = {}
+        elif state["status"] == "finished" and (file := damaged_file(self.path, state)):
+            self._move_damaged(file)
+            state, kept = {}, {name: state[name] for name in ("key", "fingerprint")}
+        if not state:
+            state = {"key": uuid.uuid4().hex, "digest": digest(self.config), "settings": effective(self.config)} | kept
+            self.update(format_version=FORMAT_VERSION, name=self.name, status="unfinished", **state)
         if fingerprint is not None and "fingerprint" not in state:
             self.update(fingerprint=fingerprint)
         return state.get("status") == "finished"
@@ -90,6 +90,59 @@ class JobFolder:
         state = self.state()
         if state.get("digest") == digest(self.config):
             self.update(status="finished" if state["status"] == "finished" else "failed", error=message)
+
+    def _clear_unclaimed(self) -> dict[str, str]:
+        """Deal with files that no job.json vouches for. Returns what can be recovered of a damaged job's identity."""
+        file = self.path / STATE_FILE
+        stored = _stored(file)
+        if file.exists() and (not stored or "format_version" in stored):
+            identity = self._identity_in_records()
+            self._move_damaged(file)
+            return identity
+        if foreign := [name for name in _OUTPUTS if (self.path / name).exists()]:
+            raise InputError(
+                f"{self.path} holds {listing(foreign)}, which this run would overwrite. Choose another hydra.run.dir."
+            )
+        return {}
+
+    def _identity_in_records(self) -> dict[str, str]:
+        """With the old key, a job that is made again does not double its runs in MLflow."""
+        with suppress(OSError, ValueError, LookupError, AttributeError, StopIteration, yaml.YAMLError):
+            if digest(yaml.safe_load((self.path / "config.yaml").read_bytes())) == digest(self.config):
+                record = read_json(next(self.path.glob("tracking/*.json")))
+                return {"key": record["key"].partition("-")[0], "fingerprint": record["params"]["data_fingerprint"]}
+        return {}
+
+    def _move_damaged(self, file: Path) -> None:
+        message = f"{file} is missing, cut off or damaged, so the job is made again. Its old files are moved to"
+        self._move_aside(f"damaged-{uuid.uuid4().hex[:8]}", message)
+
+    def _move_aside(self, name: str, message: str) -> None:
+        aside = self.path / REPLACED / name
+        aside.mkdir(parents=True, exist_ok=True)
+        for output in reversed(_OUTPUTS):
+            if (self.path / output).exists():
+                (self.path / output).rename(aside / output)
+        warnings.warn(f"{message} {aside}", DataWarning, stacklevel=3)
+
+
+def claim_sweep(folder: Path) -> None:
+    """Give a sweep its name and key. If their file is damaged, its jobs' records still have them."""
+    if (_stored(folder / SWEEP_FILE) or {}).keys() != {"name", "key"}:
+        parents = ((_stored(file) or {}).get("parent") for file in folder.glob("*/tracking/*.json"))
+        new = {"name": f"sweep {'/'.join(folder.parts[-2:])}", "key": uuid.uuid4().hex}
+        if (folder / SWEEP_FILE).exists():
+            (folder / SWEEP_FILE).rename(folder / f"{SWEEP_FILE}.damaged-{new['key'][:8]}")
+        write_json(folder / SWEEP_FILE, next(filter(None, parents), new))
+
+
+def _stored(file: Path) -> dict[str, Any] | None:
+    """None if the file is missing, cut off, or holds no JSON object."""
+    try:
+        content = read_json(file)
+    except (FileNotFoundError, ValueError):
+        return None
+    return content if isinstance(content, dict) else None
 
 
 def class_count(state: Mapping[str, Any]) -> int:

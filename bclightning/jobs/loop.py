@@ -3,6 +3,8 @@
 import io
 import logging
 import os
+import signal
+import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -14,14 +16,14 @@ import torch
 from lightning import LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Callback, Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
 from bclightning.errors import DataWarning, InputError
 from bclightning.files import write_bytes
 from bclightning.jobs.host import Host
-from bclightning.jobs.ranks import decided_by_first, uses_cuda, world_size
+from bclightning.jobs.ranks import check_trainer, decided_by_first, device_of, world_size
 from bclightning.plugin.datamodule import ImbalancedDataModule
 from bclightning.plugin.module import BiasCorrectedModule
 from bclightning.settings.job import TrainerSettings
@@ -57,15 +59,17 @@ def fit(
 
 
 def _trainer(settings: TrainerSettings, watcher: Checkpoint) -> Trainer:
-    environment = TorchElasticEnvironment() if TorchElasticEnvironment.detect() else LightningEnvironment()
+    check_trainer(settings)
+    environment = TorchElasticEnvironment() if world_size() > 1 else LightningEnvironment()
     own: dict[str, Any] = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     own |= {"num_sanity_val_steps": 0, **settings.arguments()}
-    own |= {"callbacks": [watcher], "plugins": [environment, _AtomicFiles()]}
+    own |= {"callbacks": [_KeepSignalHandler(), watcher], "plugins": [environment, _AtomicFiles()]}
+    if settings.accelerator in ("auto", "gpu"):  # as the encoder's features are placed, and as was printed
+        own["accelerator"] = device_of(settings).type
     if world_size() > 1:
         local = int(os.environ["LOCAL_WORLD_SIZE"])
         devices = own["devices"] if isinstance(own["devices"], list) else local
-        accelerator = "cuda" if uses_cuda(settings) else "cpu"
-        own |= {"accelerator": accelerator, "devices": devices, "num_nodes": world_size() // local}
+        own |= {"devices": devices, "num_nodes": world_size() // local}
         own.setdefault("strategy", "ddp")
     try:
         return Trainer(**own)
@@ -85,6 +89,17 @@ class _AtomicFiles(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         torch.save(checkpoint, buffer := io.BytesIO())
         write_bytes(Path(path), buffer.getvalue())
+
+
+class _KeepSignalHandler(Callback):
+    """On SIGTERM Lightning ends the process with code 0, also when a handler such as submitit's would sit it out."""
+
+    def __init__(self) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.handler not in (None, signal.SIG_DFL) and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.handler)
 
 
 class _Watcher(Checkpoint):

@@ -1,4 +1,4 @@
-"""Agreeing across the processes of a job. With one process, all of this is trivial."""
+"""The processes of a job and their devices. With one process, agreeing across them is trivial."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import distributed
 
+from bclightning.errors import InputError
 from bclightning.settings.job import TrainerSettings
 
 T = TypeVar("T")
@@ -37,8 +38,24 @@ def uses_cuda(trainer: TrainerSettings) -> bool:
 
 
 def device_of(trainer: TrainerSettings) -> torch.device:
-    """Where the Trainer will put this rank's model."""
-    if not uses_cuda(trainer):
-        return torch.device("cpu")
-    listed = isinstance(trainer.devices, tuple) and world_size() == 1
-    return torch.device("cuda", trainer.arguments()["devices"][0] if listed else torch.cuda.current_device())
+    """Where this rank's model goes. Apple's GPU is taken unasked only by one process that needs no float64."""
+    if uses_cuda(trainer):
+        listed = isinstance(trainer.devices, tuple) and world_size() == 1
+        return torch.device("cuda", trainer.arguments()["devices"][0] if listed else torch.cuda.current_device())
+    suits = trainer.accelerator == "auto" and world_size() == 1 and not str(trainer.precision).startswith("64")
+    wanted = suits or trainer.accelerator in ("mps", "gpu")
+    return torch.device("mps" if wanted and torch.backends.mps.is_available() else "cpu")
+
+
+def check_trainer(trainer: TrainerSettings) -> None:
+    """Refuse what would only fail after the data is read, or would quietly run on the CPU."""
+    strategy = str(trainer.more.get("strategy", ""))
+    if any(word in strategy.lower() for word in ("fsdp", "deepspeed", "modelparallel", "model_parallel")):
+        raise InputError(
+            f"trainer.strategy={strategy} splits a model over devices, and each process here needs the whole of it, "
+            "to keep the best epoch and to try several strengths. Leave the strategy out, and use trainer=ddp."
+        )
+    if trainer.accelerator in ("mps", "gpu") and device_of(trainer).type == "cpu":
+        raise InputError(f"trainer.accelerator is {trainer.accelerator}, and torch finds none. Set it to auto or cpu.")
+    if trainer.accelerator in ("mps", "gpu") and not uses_cuda(trainer) and str(trainer.precision).startswith("64"):
+        raise InputError("Apple's GPU has no float64. Set trainer.precision=32-true or trainer.accelerator=cpu.")

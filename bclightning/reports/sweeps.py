@@ -11,12 +11,14 @@ from scipy import stats
 
 from bclightning.errors import InputError
 from bclightning.files import read_json
+from bclightning.jobs.damage import damaged_file
 from bclightning.jobs.folder import FORMAT_VERSION, STATE_FILE, job_folders
 from bclightning.settings.stored import comparable, flatten
 
 SETUP = ["dataset", "settings", "generator"]
 """What results must share to lie on one curve over rho."""
 
+_AGAIN = "The command that made the job makes it again."
 _NOT_SETTINGS = ("seed", "rho", "methods", "export_synthetic", "generator._target_")
 
 
@@ -48,12 +50,15 @@ def read_sweep(root: Path) -> Sweep:
             if state["status"] != "finished":
                 unfinished[folder] = name, error or "Interrupted or running."
                 continue
+            if file := damaged_file(folder, state):
+                unfinished[folder] = name, f"{file.relative_to(folder)} is missing, cut off or damaged. {_AGAIN}"
+                continue
             if error:
                 unfinished[folder] = name, f"{error} Its stored results are shown."
             frames[folder] = pd.read_csv(folder / "results.csv").assign(dataset=state["dataset"])
             states[folder] = state
-        except (OSError, ValueError, KeyError) as fault:
-            unfinished[folder] = folder.name, f"Its files cannot be read: {fault}"
+        except (OSError, ValueError, KeyError, TypeError) as fault:
+            unfinished[folder] = folder.name, f"Its {STATE_FILE} or results cannot be read ({fault}). {_AGAIN}"
     return replace(pool(states, frames), unfinished=unfinished)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from bclightning.files import read_json
@@ -10,7 +11,7 @@ from bclightning.jobs.inputs import Inputs
 from bclightning.jobs.job import Outcome
 from bclightning.settings.stored import effective, flatten
 from bclightning.settings.tracking import TrackingSettings
-from bclightning.tracking.tracker import Record, now
+from bclightning.tracking.records import Record, now, saved_records
 
 
 class JobRuns:
@@ -36,7 +37,6 @@ class JobRuns:
     def finish(self, outcome: Outcome) -> None:
         """Write the records into the job's folder, from where a tracker sends them."""
         verdict, single = outcome.verdict, self.folder.sweep is None
-        log_model = single if self.settings.log_model is None else self.settings.log_model
         for row in outcome.evaluation.rows:
             method = row["method"]
             record = self.records[method]
@@ -48,9 +48,21 @@ class JobRuns:
             }
             record.tags["mlflow.note.content"] = f"{verdict.text} {outcome.inputs.loaded.notice}".strip()
             record.artifacts = dict.fromkeys(["config.yaml", "results.csv", *(["report.html"] if single else [])], "")
-            record.model = f"models/{method}" if method == verdict.chosen and log_model else None
+            record.model = self._model(record)
             record.end = max(now(), record.start)
             record.save(self.folder.path, method)
+
+    def finished(self) -> list[Record]:
+        """The stored records, with the experiment and the model that the tracking settings ask for now."""
+        return [
+            replace(record, experiment=str(self.settings.experiment), model=self._model(record))
+            for record in saved_records(self.folder.path)
+        ]
+
+    def _model(self, record: Record) -> str | None:
+        wanted = self.folder.sweep is None if self.settings.log_model is None else self.settings.log_model
+        model = f"models/{record.params['method']}"
+        return model if wanted and record.tags["chosen"] == "True" and (self.folder.path / model).is_dir() else None
 
 
 def _sizes(inputs: Inputs) -> dict[str, int]:

@@ -10,12 +10,11 @@ from typing import Any
 
 from bclightning.errors import DataWarning, InputError
 from bclightning.jobs.folder import REPLACED
+from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.addresses import advice, directions, experiment_name, tracking_uri
 from bclightning.tracking.connection import StoreFailure, call
 from bclightning.tracking.credentials import scrub
-from bclightning.tracking.records import RECORDS, Record, now, saved_records
-
-__all__ = ["Record", "Tracker", "log_result", "now", "saved_records", "tracking_uri", "upload_folder"]
+from bclightning.tracking.records import RECORDS, Record, saved_records
 
 
 @dataclass
@@ -33,9 +32,8 @@ class Tracker:
         lock_folder: A folder that all jobs of a sweep share.
     """
 
-    def __init__(self, settings: Any, folder: Path, lock_folder: Path | None = None) -> None:
-        settings = settings if isinstance(settings, Mapping) else vars(settings)
-        self.uri = tracking_uri(settings["uri"]) if settings["enabled"] else None
+    def __init__(self, settings: TrackingSettings, folder: Path, lock_folder: Path | None = None) -> None:
+        self.uri = tracking_uri(settings.uri) if settings.enabled else None
         self.folder, self.lock_folder = folder.absolute(), (lock_folder or folder).absolute()
         self.failure: str | None = None
         self._runs: dict[str, _Run] = {}
@@ -98,7 +96,7 @@ class Tracker:
 
 
 def log_result(
-    settings: Any,
+    settings: Mapping[str, Any],
     folder: Path,
     name: str,
     params: Mapping[str, Any],
@@ -107,10 +105,9 @@ def log_result(
 ) -> None:
     """Log one finished run, with files in `folder` as its artifacts. Keys are ASCII: letters, digits and `_-./`."""
     files = dict.fromkeys(artifacts, "")
-    experiment = settings["experiment"] if isinstance(settings, Mapping) else settings.experiment
-    record = Record(name, str(experiment), params=dict(params), metrics=dict(metrics), artifacts=files)
+    record = Record(name, str(settings["experiment"]), params=dict(params), metrics=dict(metrics), artifacts=files)
     record.save(folder, record.key)
-    Tracker(settings, folder).publish(record)
+    Tracker(TrackingSettings(**settings), folder).publish(record)
 
 
 def upload_folder(root: Path, uri: str | None) -> tuple[int, int]:
@@ -118,7 +115,7 @@ def upload_folder(root: Path, uri: str | None) -> tuple[int, int]:
     found = (path.parent for path in root.rglob(RECORDS) if REPLACED not in path.relative_to(root).parts)
     sent = total = 0
     for folder in sorted(found, reverse=True):  # a sweep's jobs before the sweep
-        tracker = Tracker({"enabled": True, "uri": uri}, folder, root)
+        tracker = Tracker(TrackingSettings(uri=uri), folder, root)
         for record in saved_records(folder):
             with warnings.catch_warnings(action="ignore", category=DataWarning):
                 sent, total = sent + tracker.publish(record), total + 1

@@ -5,39 +5,48 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import TABLE, TINY_ECHONET, command, free_port, mlflow_runs, python, results, train
+from faulty_train import train_as_ranks, train_until
+from support import ROOT, TABLE, TINY_ECHONET, command, free_port, mlflow_runs, python, results, train
 
 pytestmark = pytest.mark.slow
-SETTINGS = [*TABLE, "batch_size=47", "rho=0.5", "guards.strengths=[1]"]
+SETTINGS = [
+    *TABLE,
+    f"data.path={ROOT}/tests/fixtures/job-v1/patients.csv",
+    "batch_size=47",
+    "rho=0.5",
+    "guards.strengths=[1]",
+]
 COMPARED = ["test_balanced_bce", "delta0"]
 
 
-def test_two_ranks_give_the_one_process_result_and_one_set_of_runs(patients):
-    alone = train("alone", *SETTINGS)
-    np.testing.assert_allclose(
-        train("two", *SETTINGS, "trainer=ddp_cpu", tracking=True)[COMPARED], alone[COMPARED], atol=1e-4
-    )
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    return train(tmp_path_factory.mktemp("alone"), *SETTINGS)[COMPARED]
+
+
+def test_two_ranks_give_the_one_process_result_and_one_set_of_runs(alone, workdir, monkeypatch):
+    (workdir / "temporary files").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(workdir / "temporary files"))
+    np.testing.assert_allclose(train("two", *SETTINGS, "trainer=ddp_cpu", tracking=True)[COMPARED], alone, atol=1e-4)
     assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 6
 
 
-def torchrun(*arguments):
+def test_torchrun_resumes_a_head(alone, workdir):
+    arguments = [*SETTINGS, "methods=[bc]", "hydra.run.dir=run", "checkpoint_seconds=0", "tracking=none"]
+    assert train_until("SIGKILL", "bc", *arguments) == -9
     launch = ["torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    finished = python("-m", *launch, "-m", "bclightning.train", *SETTINGS, "tracking=none", *arguments)
+    finished = python("-m", *launch, "-m", "bclightning.train", *arguments)
     assert finished.returncode == 0, finished.stderr
-    return finished.stdout
+    assert "resuming from a checkpoint" in finished.stdout
+    np.testing.assert_allclose(results("run")[COMPARED], alone.loc[["bc"]], atol=1e-4)
 
 
-def test_torchrun_resumes_a_head(patients):
-    arguments = ["methods=[bc]", "hydra.run.dir=run", "checkpoint_seconds=0"]
-    python(Path(__file__).with_name("faulty_train.py"), "SIGKILL", "bc", *SETTINGS, *arguments, "tracking=none")
-    assert "resuming from a checkpoint" in torchrun(*arguments)
-    np.testing.assert_allclose(results("run")[COMPARED], train("alone", *SETTINGS, arguments[0])[COMPARED], atol=1e-4)
-
-
-def test_torchrun_gives_the_one_process_result_in_one_folder(patients, workdir):
-    torchrun()
+def test_another_launchers_ranks_give_the_one_process_result_in_one_folder(alone, workdir):
+    group = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    assert train_as_ranks([group | {"RANK": rank} for rank in "01"], *SETTINGS, "tracking=none") == [0, 0]
     (folder,) = workdir.glob("outputs/*/*")
-    np.testing.assert_allclose(results(folder)[COMPARED], train("alone", *SETTINGS)[COMPARED], atol=1e-4)
+    assert [file.name for file in workdir.iterdir()] == ["outputs"]
+    np.testing.assert_allclose(results(folder)[COMPARED], alone, atol=1e-4)
 
 
 def test_a_users_trainer_counts_every_row_once(workdir):

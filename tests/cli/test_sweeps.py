@@ -1,3 +1,5 @@
+import logging
+import os
 import shutil
 
 import numpy as np
@@ -6,9 +8,10 @@ import pytest
 from scipy import stats
 from support import ROOT, TABLE, TINY_ECHONET, command, mlflow_runs, python
 
+from bclightning.files import read_json
 from bclightning.reports.sweeps import read_sweep, trends
 
-QUICK = [*TABLE, "methods=[syn,bc_paper]", "hydra.sweep.dir=sweep"]
+QUICK = [*TABLE[:3], "methods=[syn,bc_paper]", "hydra.sweep.dir=sweep"]
 
 
 def all_results(folder):
@@ -69,6 +72,62 @@ def test_a_sweeps_exit_code_is_that_of_its_own_jobs(patients, workdir, capsys):
     assert command("train", *sweep) == 1
     (workdir / "away.csv").rename("patients.csv")
     assert command("train", *sweep) == 0
+
+
+def test_a_finished_job_gets_its_model_on_request_and_a_damaged_sweep_keeps_its_run(patients, workdir, capsys):
+    (workdir / "patients.csv").rename("données (2), [neu].csv")
+    sweep = ["-m", *QUICK, "data.path=données (2), [neu].csv", "methods=[syn]"]
+    for more, logged in [([], False), (["tracking.log_model=true"], True)]:
+        assert command("train", *sweep, *more) == 0
+        client, runs = mlflow_runs()
+        (run,) = (run for run in runs if "method" in run.data.params)
+        assert len(runs) == 2
+        assert ("model" in [file.path for file in client.list_artifacts(run.info.run_id)]) == logged
+        (workdir / "sweep/sweep.json").write_text('{"na')
+    assert capsys.readouterr().out.count("viewStateShareKey=bclightning") == 2
+    assert not logging.getLogger("any.library").isEnabledFor(logging.INFO)
+    assert logging.getLogger("hydra_plugins.launcher").isEnabledFor(logging.INFO)
+
+
+KILL_THE_FIRST_JOB = """
+import os, sys
+if "submitit.core._submit" in sys.orig_argv:
+    try:
+        os.mkdir("killed")
+        os.kill(os.getpid(), 9)
+    except FileExistsError:
+        pass
+"""
+
+
+@pytest.mark.slow
+def test_a_killed_cluster_job_is_listed_as_missing_beside_the_others_results(patients, workdir, monkeypatch):
+    (workdir / "site").mkdir()
+    (workdir / "site/sitecustomize.py").write_text(KILL_THE_FIRST_JOB)
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(workdir / "site"), str(ROOT)]))
+    monkeypatch.setattr("submitit.Job._results_timeout_s", 1)
+    sweep = ["-m", *QUICK, "seed=0,1", "tracking=none"]
+    assert command("train", *sweep, "hydra/launcher=submitit_local") == 1
+    assert "Missing: the cluster job" in (workdir / "sweep/report.html").read_text()
+    assert set(pd.read_csv("sweep/summary.csv")["n"]) == {1}
+    assert command("train", *sweep) == 0
+    assert [read_json(file)["status"] for file in workdir.glob("sweep/*/job.json")] == ["finished"] * 2
+
+
+def test_a_sweep_whose_launcher_breaks_still_reports(patients, workdir, monkeypatch, capsys):
+    from hydra._internal.core_plugins import basic_launcher
+    from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+    def run_job(*, config, **others):
+        if config.seed == 1:
+            raise TerminatedWorkerError("SIGKILL(-9)")
+        return real(config=config, **others)
+
+    real = basic_launcher.run_job
+    monkeypatch.setattr(basic_launcher, "run_job", run_job)
+    assert command("train", "-m", *QUICK, "seed=0,1", "tracking=none") == 1
+    assert "memory ran out" in capsys.readouterr().err
+    assert set(pd.read_csv("sweep/summary.csv")["n"]) == {1}
 
 
 def test_a_stored_job_of_format_1_is_reported_and_uploaded(workdir):

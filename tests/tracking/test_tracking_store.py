@@ -12,6 +12,7 @@ from mlflow.exceptions import MlflowException
 from support import ROOT, mlflow_runs
 
 from bclightning.errors import DataWarning, InputError
+from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking import connection, database, store
 from bclightning.tracking.addresses import directions, tracking_uri
 from bclightning.tracking.records import Record, saved_records
@@ -35,7 +36,7 @@ def store_in_workdir(empty_store, workdir):
 
 
 def tracker(folder, uri=None):
-    return Tracker({"enabled": True, "uri": uri}, folder)
+    return Tracker(TrackingSettings(uri=uri), folder)
 
 
 def sql(file, statement):
