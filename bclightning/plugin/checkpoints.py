@@ -30,6 +30,11 @@ class Outcome:
     history: list[dict[str, float]] = field(default_factory=list)
     settled: bool = False
 
+    @property
+    def acting(self) -> int:
+        """The candidate that answers for the module."""
+        return 0 if self.settled else self.contest.leader
+
     def state(self, fit: dict[str, Any] | None = None) -> dict[str, Any]:
         """Plain values. `fit` is what else an unfinished fit needs."""
         contest = self.contest

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from lightning import Callback, LightningModule, Trainer
@@ -127,15 +126,8 @@ class Ending(Callback):
         earlier = outcome.contest.best.get(outcome.contest.leader)
         if earlier is None:
             return
-        loader, epoch = self.referee.data.val_dataloader(), int(outcome.history[-1]["epoch"])
-        scorer.on_validation_epoch_start(trainer, module)
-        with module.evaluating():
-            for step, batch in enumerate(islice(loader, int((trainer.num_val_batches or [len(loader)])[0]))):
-                batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
-                batch = trainer.strategy.batch_to_device(batch)
-                with trainer.precision_plugin.forward_context():
-                    scorer.add(batch, step, loader=loader)
-        scored, final = scorer.balanced(scorer.gather(loader=loader)), Contest(runaways=outcome.contest.runaways)
+        scored, final = self.referee.validate(trainer), Contest(runaways=outcome.contest.runaways)
+        epoch = int(outcome.history[-1]["epoch"])
         winner = self.referee.enter(final, scored, epoch, together=True)
         if not final.best:
             return

@@ -8,6 +8,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from torch import Tensor, nn
 
 from bclightning.generators import Bootstrap
+from bclightning.plugin.calls import evaluating, placed, through
 from bclightning.plugin.checkpoints import Outcome
 from bclightning.plugin.checks import check_no_ids, ids_error
 from bclightning.plugin.datamodule import ImbalancedDataModule
@@ -50,7 +51,7 @@ class Fit:
             derive_seed(self.seed, "dropout", module.current_epoch, batch_idx, module.global_rank), module.device
         ):
             losses = self.training.losses(batch)
-        self.tally.add(losses.detach())
+        self.tally.add(losses.detach(), module.current_epoch)
         return losses.sum()
 
     def state(self) -> dict[str, Any]:
@@ -105,8 +106,8 @@ def _needs_integers(module: "BiasCorrectedModule", data: ImbalancedDataModule) -
 
 
 def _try(module: "BiasCorrectedModule", inputs: Inputs) -> None:
-    with module.evaluating():
-        module.through(module.network, Inputs(*module.placed(tuple(inputs))))
+    with evaluating(module):
+        through(module, module.network, placed(module, inputs))
 
 
 def _check_rows(module: "BiasCorrectedModule", data: ImbalancedDataModule) -> None:
@@ -115,6 +116,7 @@ def _check_rows(module: "BiasCorrectedModule", data: ImbalancedDataModule) -> No
         return
     if module.schema.integers:
         raise ids_error()
+    augmentation.warn_of_identical_rows()
     if not (isinstance(augmentation.prototype, Bootstrap) and data.synthesis.rho == 1):
         check_no_ids(module.network, lambda rows: _try(module, Inputs((rows,), {})), data.example()[0], data.rows.whole)
 

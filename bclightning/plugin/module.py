@@ -1,25 +1,24 @@
 """The LightningModule: any network, or a head on any encoder, trained by any of the five methods."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningModule
-from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from bclightning.errors import InputError
 from bclightning.losses import Guards
 from bclightning.methods import check_method
 from bclightning.plugin import checkpoints, optimizers
+from bclightning.plugin.calls import candidate_logits, evaluating, placed
 from bclightning.plugin.checkpoints import Outcome
-from bclightning.plugin.checks import check_network, check_strategy, checked_logits
+from bclightning.plugin.checks import check_network, check_strategy
 from bclightning.plugin.datamodule import ImbalancedDataModule
 from bclightning.plugin.fit import Attached, Fit, describe
-from bclightning.plugin.inputs import Inputs, Schema, bare_logits, call, pooled
+from bclightning.plugin.inputs import Inputs, Schema, call, pooled
 from bclightning.plugin.scorer import Scorer
 from bclightning.plugin.weights import duplicate, match_pruning
 from bclightning.rows import CHUNK_VALUES
@@ -121,7 +120,7 @@ class BiasCorrectedModule(LightningModule):
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
         """The chosen model's own output, for the class ratio that it was trained at."""
-        network = vars(self).get("network", self._leader)
+        network = vars(self).get("network", self.candidates[self.outcome.acting])
         if self.has_encoder:
             return network(self.encode(*inputs, **named))
         return call(network, Inputs(inputs, named)) if isinstance(network, nn.Module) else network(*inputs, **named)
@@ -188,48 +187,6 @@ class BiasCorrectedModule(LightningModule):
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self._probabilities([self.schema.separate(batch)[0]], "balanced")
 
-    def through(self, network: Callable[..., Any], inputs: Inputs) -> Any:
-        """Call `forward`, which a subclass may have overridden, with something else as `self.network`."""
-        vars(self)["network"] = network
-        try:
-            return self(*inputs.args, **inputs.kwargs)
-        finally:
-            del vars(self)["network"]
-
-    def candidate_logits(self, inputs: Inputs, number: int | None, rows: int | None = None) -> Tensor:
-        """(rows, classes) logits of one candidate; by default, of the chosen one."""
-        network = self._leader if number is None else self.candidates[number]
-        return checked_logits(self.through(network, inputs), rows, len(self.schema.counts))
-
-    def all_logits(self, inputs: Inputs, rows: int) -> Tensor:
-        """(candidates, rows, classes) logits, from one pass through the encoder."""
-        count = len(self.strengths)
-        if not self.has_encoder or count == 1:
-            return torch.stack([self.candidate_logits(inputs, number, rows) for number in range(count)])
-        output = self.through(lambda features: torch.cat([bare_logits(h(features)) for h in self.candidates]), inputs)
-        return checked_logits(output, count * rows, len(self.schema.counts)).unflatten(0, (count, rows))
-
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        """Evaluation mode without gradients, which is left again layer by layer."""
-        modes = [(layer, layer.training) for layer in self.modules()]
-        self.eval()
-        try:
-            with torch.no_grad():
-                yield
-        finally:
-            for layer, training in modes:
-                layer.training = training
-
-    def placed(self, values: Any, integers: bool = True) -> Any:
-        """Tensors on the weights' device and of their type, but for `integers`."""
-        like = next(self.parameters())
-
-        def place(tensor: Tensor) -> Tensor:
-            return (tensor if integers and not tensor.is_floating_point() else tensor.to(like.dtype)).to(like.device)
-
-        return apply_to_collection(values, Tensor, place)
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._fit is not None:
             self._fit.ending.store(self.trainer, checkpoint, self._fit.state())
@@ -265,15 +222,11 @@ class BiasCorrectedModule(LightningModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(checkpoints.upgrade_pickle(state))
 
-    @property
-    def _leader(self) -> nn.Module:
-        return self.candidates[0 if self.outcome.settled else self.outcome.contest.leader]
-
     def _probabilities(self, batches: list[Inputs], prior: Prior) -> Tensor:
         schema = self.schema
-        with self.evaluating():
-            placed = (Inputs(*self.placed(tuple(inputs), schema.integers)) for inputs in batches)
-            logits = torch.cat([self.candidate_logits(inputs, None) for inputs in placed])
+        with evaluating(self):
+            moved = (placed(self, inputs, schema.integers) for inputs in batches)
+            logits = torch.cat([candidate_logits(self, inputs, self.outcome.acting) for inputs in moved])
         return shift_logits(logits, schema.weights, class_ratio(prior, schema.counts)).softmax(1)
 
 

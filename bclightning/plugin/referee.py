@@ -2,13 +2,16 @@
 
 import math
 import warnings
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import WeightAveraging
 from torch import Tensor
 
 from bclightning.errors import DataWarning, RunawayWarning, listing
+from bclightning.plugin.calls import evaluating, placed
 from bclightning.plugin.contest import Contest, Scored
 from bclightning.plugin.datamodule import ImbalancedDataModule
 from bclightning.plugin.ranks import averaged
@@ -50,6 +53,24 @@ class Referee(Callback):
         for logger in trainer.loggers if trainer.enable_autolog_hparams else ():
             logger.log_hyperparams({"generator": name, "rho": rho})
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Resumed from an epoch's last step, Lightning skips that epoch's end. It may have been the best."""
+        epoch = self.tally.epoch
+        if not self.tally.steps or epoch == trainer.current_epoch:
+            return
+        self._find_runaways(trainer)
+        due = trainer.enable_validation and (epoch + 1) % (trainer.check_val_every_n_epoch or math.inf) == 0
+        if due and len(self.data.val_dataloader()):
+            averages = [one for one in trainer.callbacks if isinstance(one, WeightAveraging)]  # type: ignore[attr-defined]
+            for average in averages:
+                average.on_validation_epoch_start(trainer, pl_module)
+            scored = self.validate(trainer)
+            winner = self.enter(self.module.outcome.contest, scored, epoch, self.training.together)
+            for average in averages:
+                average.on_validation_epoch_end(trainer, pl_module)
+            self._record(epoch, {SCORE: scored.score(winner)}, log=False)
+        self._record(epoch, self._close_epoch(trainer), log=False)
+
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, step: int, number: int = 0
     ) -> None:
@@ -61,20 +82,26 @@ class Referee(Callback):
             return
         scored, winner = self._judged or self._judge(trainer)
         self._judged = None
-        self._record(SCORE, scored.score(winner))
+        self._record(trainer.current_epoch, {SCORE: scored.score(winner)})
         watchers = [*trainer.callbacks, *trainer.lr_scheduler_configs]  # type: ignore[attr-defined]
         if trainer.loggers or trainer.checkpoint_callback or any(getattr(one, "monitor", None) for one in watchers):
             more = self.scorer.rankings(scored, winner) | {"val/strength": self.module.strengths[winner]}
             self.module.log_dict(more, sync_dist=trainer.world_size > 1)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        leader = self.module.outcome.contest.leader
-        total, steps = self._find_runaways(trainer)[:, leader].tolist()
-        if steps:
-            self._record("train/loss", total / steps)
-        if comparisons := self.training.evidence().comparisons:
-            self._record("train/delta0", discrepancy(lambda rows: self._logits(rows, leader), comparisons).value)
-        self.tally.clear()
+        self._record(trainer.current_epoch, self._close_epoch(trainer))
+
+    def validate(self, trainer: Trainer) -> Scored:
+        """Score the candidates outside Lightning's loop, on the batches that it would take."""
+        module, loader, limit = self.module, self.data.val_dataloader(), trainer.limit_val_batches
+        self.scorer.on_validation_epoch_start(trainer, module)
+        with evaluating(module):
+            for step, batch in enumerate(islice(loader, limit if isinstance(limit, int) else int(limit * len(loader)))):
+                batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
+                batch = trainer.strategy.batch_to_device(batch)
+                with trainer.precision_plugin.forward_context():
+                    self.scorer.add(batch, step, loader=loader)
+        return self.scorer.balanced(self.scorer.gather(loader=loader))
 
     def enter(self, contest: Contest, validation: Scored, epoch: int, together: bool) -> int:
         """Enter the candidates as they are, and return the one to log."""
@@ -105,8 +132,8 @@ class Referee(Callback):
         return {"epoch": epoch, "weights": snapshot(candidate_weights(self.module.state_dict(), number))}
 
     def _logits(self, rows: Tensor, number: int) -> Tensor:
-        with self.module.evaluating():
-            parts = (self.module.placed(part) for part in rows.split(self._chunk_rows))
+        with evaluating(self.module):
+            parts = (placed(self.module, part) for part in rows.split(self._chunk_rows))
             return torch.cat([self.training.logits(part, number) for part in parts]).cpu()
 
     def _find_runaways(self, trainer: Trainer) -> Tensor:
@@ -129,9 +156,19 @@ class Referee(Callback):
             trainer.should_stop = True
         return totals
 
-    def _record(self, name: str, value: float) -> None:
-        history, trainer = self.module.history, self.module.trainer
-        if not history or history[-1]["epoch"] != trainer.current_epoch:
-            history.append({"epoch": trainer.current_epoch})
-        history[-1][name] = value
-        self.module.log(name, value, prog_bar=True, sync_dist=trainer.world_size > 1)
+    def _close_epoch(self, trainer: Trainer) -> dict[str, float]:
+        leader = self.module.outcome.contest.leader
+        total, steps = self._find_runaways(trainer)[:, leader].tolist()
+        values = {"train/loss": total / steps} if steps else {}
+        if comparisons := self.training.evidence().comparisons:
+            values["train/delta0"] = discrepancy(lambda rows: self._logits(rows, leader), comparisons).value
+        self.tally.clear()
+        return values
+
+    def _record(self, epoch: int, values: dict[str, float], log: bool = True) -> None:
+        history = self.module.history
+        if not history or history[-1]["epoch"] != epoch:
+            history.append({"epoch": epoch})
+        history[-1].update(values)
+        for name, value in values.items() if log else ():
+            self.module.log(name, value, prog_bar=True, sync_dist=self.module.trainer.world_size > 1)

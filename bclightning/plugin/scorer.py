@@ -9,6 +9,7 @@ from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from bclightning.errors import InputError
+from bclightning.plugin.calls import all_logits, candidate_logits
 from bclightning.plugin.contest import Scored
 from bclightning.plugin.inputs import plain_labels
 from bclightning.plugin.loaders import Turns
@@ -47,9 +48,9 @@ class Scorer(Callback):
         coded = turns is not None and turns.classes is not None
         labels = labels.flatten() if coded else plain_labels(labels)
         if module.trainer.state.fn == "fit":
-            logits = module.all_logits(inputs, len(labels))
+            logits = all_logits(module, inputs, len(labels))
         else:
-            logits = module.candidate_logits(inputs, None, len(labels))[None]
+            logits = candidate_logits(module, inputs, module.outcome.acting, len(labels))[None]
         places, self._last = None if turns is None else turns.own(step), (number, step)
         kept = len(labels) if places is None or len(places) else 0
         self._parts[number].append(_Part(logits.detach()[:, :kept], labels[:kept], places))
@@ -104,7 +105,8 @@ class Scorer(Callback):
 
     def _log(self, values: dict[str, float], number: int) -> None:
         suffix = f"/dataloader_idx_{number}" if len(self._loaders) > 1 else ""
-        self.module.log_dict({name + suffix: value for name, value in values.items()}, sync_dist=True)
+        named = {name + suffix: value for name, value in values.items()}
+        self.module.log_dict(named, sync_dist=True, add_dataloader_idx=False)
 
     @property
     def _loaders(self) -> list[Any]:

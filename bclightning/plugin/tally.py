@@ -23,11 +23,11 @@ class Tally(Callback):
     def __init__(self, candidates: int, scaled: bool) -> None:
         self.scaled = scaled
         self.sums, self.finite, self.overflows = torch.zeros(3, candidates)
-        self.steps = 0
+        self.steps = self.epoch = 0
         self._statistics: Tensor | None = None
 
-    def add(self, losses: Tensor) -> None:
-        self.steps += 1
+    def add(self, losses: Tensor, epoch: int) -> None:
+        self.steps, self.epoch = self.steps + 1, epoch
         if self.scaled:
             finite = losses.isfinite()
             self.finite = self.finite.to(losses.device) + finite
@@ -45,7 +45,7 @@ class Tally(Callback):
         self.sums, self.finite, self.steps = torch.zeros_like(self.sums), torch.zeros_like(self.finite), 0
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("sums", "finite", "overflows", "steps")}
+        return {name: getattr(self, name) for name in ("sums", "finite", "overflows", "steps", "epoch")}
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.sums, self.finite, self.overflows = (

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from bclightning.errors import DataWarning, InputError
 from bclightning.losses import log_odds_against
 from bclightning.plugin.batchnorm import batch_norms, statistics_from_first
+from bclightning.plugin.calls import candidate_logits, through
 from bclightning.plugin.checks import check_not_probabilities, checked_logits, ids_error
 from bclightning.plugin.datamodule import ImbalancedDataModule
 from bclightning.plugin.inputs import Inputs, bare_logits, plain_labels
@@ -76,7 +77,7 @@ class FromBatches:
         return torch.stack(values)
 
     def logits(self, rows: Tensor, number: int) -> Tensor:
-        return self.module.candidate_logits(Inputs((rows,), {}), number, len(rows))
+        return candidate_logits(self.module, Inputs((rows,), {}), number, len(rows))
 
     def evidence(self) -> Evidence:
         return self._evidence
@@ -122,9 +123,9 @@ class FromBank:
         if module.has_encoder:
             return self._behind_encoder(inputs, labels)
         if self._form is None:
-            logits = module.candidate_logits(inputs, 0, len(labels))
+            logits = candidate_logits(module, inputs, 0, len(labels))
             step = self.criterion.step(logits, labels)
-            rivals = [module.candidate_logits(inputs, n, len(labels)) for n in range(1, len(module.strengths))]
+            rivals = [candidate_logits(module, inputs, n, len(labels)) for n in range(1, len(module.strengths))]
             return torch.stack([step.loss(nn.Identity(), own, 0.0).loss for own in (logits, *rivals)])
         (rows,) = inputs.values
         step = self.criterion.step(rows, labels)
@@ -133,7 +134,7 @@ class FromBank:
     def logits(self, rows: Tensor, number: int) -> Tensor:
         """For rows like the bank's."""
         if self._form is not None:
-            return self.module.candidate_logits(self._form.holding(rows), number, len(rows))
+            return candidate_logits(self.module, self._form.holding(rows), number, len(rows))
         return checked_logits(self.module.candidates[number](rows), len(rows), len(self.module.schema.counts))
 
     def evidence(self) -> Evidence:
@@ -178,7 +179,7 @@ class FromBank:
             made.extend([step, features, losses, torch.cat(outputs)])
             return made[-1]
 
-        returned = self.module.through(heads, inputs)
+        returned = through(self.module, heads, inputs)
         if len(made) != 4:
             raise InputError("With an encoder, forward must call self.network once, on the encoder's features.")
         step, features, losses, logits = made

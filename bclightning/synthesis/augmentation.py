@@ -131,11 +131,6 @@ class Augmentation:
         fewer_rows = max(self.counts) - self.counts[label]
         return self.synthesis.synthetic_majority or max(fewer_rows, self._shortfall(label), 1)
 
-    def real_sample(self, most_rows: int) -> tuple[Tensor, Tensor]:
-        """Up to `most_rows` evenly spaced rows of each class, and their labels."""
-        positions = torch.cat([members[:: math.ceil(len(members) / most_rows)] for members in self.members])
-        return self.rows.take(positions), self.labels[positions.cpu()]
-
     def warn_of_identical_rows(self) -> None:
         """For whoever holds the whole training set to call once. A fold or a generation set says nothing of it."""
         for label in self.synthetic_counts:
@@ -198,12 +193,6 @@ class Augmentation:
         generator.fit(self.rows.take(positions), others=others, seed=seed, remember=synthesis.remember, **weighted)
         centroid = self._centroid(label) if synthesis.rho != 1 or synthesis.one_hot_groups else None
         return Source(generator, centroid, synthesis.rho, synthesis.one_hot_groups, seed)
-
-    def fitted_tensors(self) -> list[Tensor]:
-        """The state of every generator fitted so far, in the same order in every process."""
-        return [
-            tensor for _, source in sorted(self._sources.items()) for tensor in source.generator.state_dict().values()
-        ]
 
     def _shortfall(self, label: int) -> int:
         """Rounded with a nudge, or the weights' scale would decide which way an exact half goes."""
