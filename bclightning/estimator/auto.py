@@ -1,129 +1,110 @@
-"""The method `auto`: a blend of many small models, weighted by their loss on rows that they did not see."""
+"""The method `auto`: linear, kernel and tree models, weighted by their logits on rows that they did not see."""
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
-from torch.nn import functional
+from torch import Tensor, nn
 
-from bclightning.estimator.linear import Labelled, default_l2
-from bclightning.estimator.solver import linear_logits
-from bclightning.estimator.tuning import LinearModel, Problem
-from bclightning.generators import Gaussian, Perturbed
-from bclightning.losses import class_logits, sample_losses
-from bclightning.models.heads import RadialFeatures
-from bclightning.scoring.selection import balanced_mean
-from bclightning.seeding import derive_seed
+from bclightning.estimator.boosting import boosted_member
+from bclightning.estimator.smooth import Member, smooth_members
+from bclightning.estimator.stacking import Stack
+from bclightning.estimator.trees import forest_member
+from bclightning.estimator.trials import Trials
+from bclightning.estimator.tuning import LinearModel, Search
+from bclightning.generators import Borrowed
+from bclightning.losses import class_logits
+from bclightning.scoring.calibration import Calibration
 
-CENTRES = 96
-L2_FACTORS = (300.0, 30.0, 10.0, 3.0, 1.0, 0.1)
-SHARPNESS = 3.0
-"""A candidate's weight is exp(−SHARPNESS · held-out rows of the rarest class · balanced BCE)."""
-CALIBRATION_PENALTY = 0.3
-
-
-class _Family(NamedTuple):
-    """Candidates that differ only in penalty and strength."""
-
-    name: str
-    method: str
-    problem: Problem
-    first_feature: int = 0
+CENTRES = 192
+EMBEDDING = 256
+"""With more columns than this and than rare rows, single ones say little, and only the plain forest is grown."""
+LEAST_SHARE = 0.03
+"""A non-linear member with less is left out, which keeps the model small and quick."""
 
 
-def blend(problem: Problem, l2: float | None, centres: int = CENTRES, use_folds: bool = True) -> LinearModel:
-    """Average the candidates' logits, then correct the scale and the intercept of that average.
+class Blended(NamedTuple):
+    """Linear `coefficients` plus each non-linear member's output times its factor, all for standardised rows."""
 
-    Both steps use the validation rows and, with `use_folds`, out-of-fold predictions of the training rows.
-    `centres` is the size of the non-linear candidates' radial basis; with 0 the result is linear.
+    coefficients: Tensor
+    members: list[nn.Module]
+    factors: list[float]
+    calibration: Calibration
+    held_out: Tensor
+    shares: dict[str, float]
+    synthetic_gain: float
+
+
+def blend(
+    trials: Trials, corrected: tuple[LinearModel, Tensor | None] | None, l2: float | None, centres: int, calibrate: bool
+) -> Blended:
+    """Put each member on the scale that held-out rows support, and find the weights of their sum.
+
+    Args:
+        corrected: `bc` with the user's generator, and its held-out output.
+        centres: With 0, only linear members take part.
+        calibrate: Keep the sum's own scale and offsets. Otherwise it is a weighted mean of its members.
     """
-    penalties = [factor * default_l2(problem.counts) for factor in L2_FACTORS] if l2 is None else [l2]
-    radial = radial_features(problem.train, centres, problem.seed) if centres else None
-    features = problem.train.rows.shape[1] + (0 if radial is None else len(radial.centres))
-    names, models, held_out, labels = [], [], [], None
-    for family in _families(problem, radial):
-        final = family.problem.fits(family.method)
-        folds = family.problem.folds() if use_folds else ()
-        trials = [(family.problem.fits(family.method, kept), rows) for kept, rows in folds]
-        trials += [] if family.problem.validation is None else [(final, family.problem.validation)]
-        if not trials:  # a class has one row, so nothing can be judged
-            return LinearModel(final.fit(l2 or default_l2(problem.counts)).coefficients, shares={family.name: 1.0})
-        labels = torch.cat([rows.labels for _, rows in trials])
-        strengths = problem.guards.strengths_for(family.method)
-        for setting in [(penalty, strength) for penalty in penalties for strength in {strengths[0], strengths[-1]}]:
-            own = final.fit(*setting).coefficients
-            if setting[1] and final.overgrown(own, setting[0]):
-                continue
-            after = features - family.first_feature - len(own[:-1])
-            models.append(torch.cat([functional.pad(own[:-1], (0, 0, family.first_feature, after)), own[-1:]]))
-            held_out.append(torch.cat([linear_logits(r.rows, fits.fit(*setting).coefficients) for fits, r in trials]))
-            names.append(family.name)
-    assert labels is not None
-    scores = [balanced_mean(sample_losses(class_logits(logits), labels), labels).value for logits in held_out]
-    weights = torch.tensor(scores).double().nan_to_num(1e9).mul(-SHARPNESS * labels.bincount().min()).softmax(0)
-    scale, offset = _calibrate(_weighted_sum(held_out, weights), labels)
-    coefficients = scale * _weighted_sum(models, weights)
-    coefficients[-1] += offset
-    shares: Counter[str] = Counter()
-    for name, weight in zip(names, weights.tolist(), strict=True):
-        shares[name] += weight
-    return LinearModel(coefficients, shares=dict(shares.most_common()), radial=radial)
+    members = list(_linear_members(trials, l2))
+    if corrected is not None and corrected[1] is not None:
+        members.append(Member("bc", corrected[0].coefficients, corrected[1], synthetic=True))
+    if centres:
+        members += [*smooth_members(trials, centres), *_tree_members(trials)]
+    members = [member for member in members if member.held_out.isfinite().all()]
+    calibrations = [trials.calibration(member.held_out) for member in members]
+    logits = [one.apply(class_logits(member.held_out)) for one, member in zip(calibrations, members, strict=True)]
+    stack = Stack(logits, trials.judges, trials.problem.seed)
+    everyone = range(len(members))
+    shares = stack.fit(everyone).shares
+    kept = [k for k in everyone if shares[k] >= LEAST_SHARE or isinstance(members[k].model, Tensor)]
+    shares, calibration = stack.fit(kept)
+    held_out = stack.held_out(everyone, calibration)
+    real = [k for k in everyone if not members[k].synthetic]
+    gain = math.nan
+    if len(real) < len(members):
+        gain = trials.loss(stack.held_out(real, stack.fit(real).calibration)) - trials.loss(held_out)
+    if not calibrate:
+        held_out, calibration = calibration.undo(held_out), Calibration()
+
+    coefficients = torch.zeros(trials.problem.train.rows.shape[1] + 1, members[0].held_out.shape[1]).double()
+    modules, factors, named = [], [], Counter[str]()
+    for k in (k for k in kept if shares[k] > 0):
+        model = members[k].model
+        linear = model if isinstance(model, Tensor) else torch.zeros_like(coefficients)
+        coefficients += shares[k] * calibrations[k].fold_into(linear)
+        named[members[k].name] += shares[k]  # type: ignore[assignment]
+        if not isinstance(model, Tensor):
+            modules.append(model)
+            factors.append(calibration.scale * shares[k] * calibrations[k].scale)
+    coefficients = calibration.fold_into(coefficients)
+    return Blended(coefficients, modules, factors, calibration, held_out, dict(named.most_common()), gain)
 
 
-def radial_features(train: Labelled, count: int, seed: int) -> RadialFeatures:
-    """Centres for all classes alike. They are perturbed, so that a model holds no training row."""
-    classes = int(train.labels.max()) + 1
-    generators = [Perturbed(0.25).fit(train.rows[train.labels == label]) for label in range(classes)]
-    centres = [
-        one.sample(math.ceil(count / classes), derive_seed(seed, "centres", c)) for c, one in enumerate(generators)
-    ]
-    return RadialFeatures(torch.cat(centres), 2 * float(train.rows.var(0).sum()) or 1.0)
+def _linear_members(trials: Trials, l2: float | None) -> Iterator[Member]:
+    """Each is an average over the penalties."""
+    searches = {"weighted": Search(trials, "weighted", l2, True)}
+    synthesis = trials.problem.synthesis
+    if not (isinstance(synthesis.generator, Borrowed) or synthesis.generator == "borrowed") or synthesis.rho != 1:
+        synthesis = replace(synthesis, generator=Borrowed(), rho=1.0, synthetic_minority=None)
+    if trials.whole.augmentation(synthesis).synthetic_counts:
+        searches["borrowed"] = Search(trials, "syn", l2, True, synthesis)
+    for name, search in searches.items():
+        coefficients, outputs = search.path()
+        factors = trials.average(outputs)
+        held_out = torch.tensordot(factors, torch.stack(outputs).double(), 1)
+        yield Member(name, torch.tensordot(factors, coefficients, 1), held_out, synthetic=name == "borrowed")
 
 
-def _families(problem: Problem, radial: RadialFeatures | None) -> Iterator[_Family]:
-    def generating(generator: Any, amount: int | None = None) -> Problem:
-        return replace(
-            problem, synthesis=replace(problem.synthesis, generator=generator, rho=1.0, synthetic_minority=amount)
-        )
-
-    yield _Family("weighted", "weighted", problem)
-    yield _Family("raw", "raw", problem)
-    shortfall = max(problem.counts) - min(problem.counts)
-    if shortfall > 1:
-        yield _Family("bc", "bc", problem)
-        yield _Family("perturbed", "syn", generating(Perturbed(0.25)))
-        yield _Family("partial gaussian", "syn", generating(Gaussian(0.1), math.ceil(shortfall / 4)))
-    if radial is not None:
-        train, validation = (
-            part and Labelled(radial.bumps(part.rows), part.labels) for part in (problem.train, problem.validation)
-        )
-        mapped = replace(problem, train=train, validation=validation)  # type: ignore[arg-type]
-        yield _Family("radial weighted", "weighted", mapped, first_feature=problem.train.rows.shape[1])
-
-
-def _weighted_sum(tensors: Sequence[Tensor], weights: Tensor) -> Tensor:
-    pairs = zip(tensors, weights.tolist(), strict=True)
-    return sum((weight * tensor.double() for tensor, weight in pairs if weight), torch.zeros(()))
-
-
-@torch.enable_grad()
-def _calibrate(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """The factor and the offsets that minimise balanced BCE, held near 1 and 0 where rows are few."""
-    counts = labels.bincount()
-    row_weights = 1 / (counts[labels] * (counts > 0).sum())
-    change = logits.new_zeros(1 + logits.shape[1], requires_grad=True)
-    optimizer = torch.optim.LBFGS([change], max_iter=50, line_search_fn="strong_wolfe")
-
-    def closure() -> Tensor:
-        optimizer.zero_grad()
-        losses = sample_losses(class_logits(change[0].exp() * logits + change[1:]), labels)
-        value = (row_weights * losses).sum() + CALIBRATION_PENALTY / counts.min().clamp(min=1) * change.square().sum()
-        value.backward()
-        return value.detach()
-
-    optimizer.step(closure)
-    return change[0].detach().exp(), change[1:].detach()
+def _tree_members(trials: Trials) -> Iterator[Member]:
+    yield forest_member(trials, None)
+    problem = trials.problem
+    columns = problem.train.rows.shape[1] - sum(len(group) - 1 for group in problem.synthesis.one_hot_groups)
+    if columns > max(EMBEDDING, min(problem.counts)):
+        return
+    borrowing = replace(problem.synthesis, generator=Borrowed(0.8, 0.5), rho=1.0, synthetic_minority=None)
+    if trials.whole.augmentation(borrowing).synthetic_counts:
+        yield forest_member(trials, borrowing)
+    yield boosted_member(trials)

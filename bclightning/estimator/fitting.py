@@ -9,19 +9,22 @@ import torch
 from torch import Tensor, nn
 
 from bclightning.estimator.auto import CENTRES, blend
-from bclightning.estimator.linear import Labelled
+from bclightning.estimator.linear import PLAIN
+from bclightning.estimator.problem import Labelled, Problem
 from bclightning.estimator.scaling import Scaling
-from bclightning.estimator.solver import linear_logits
-from bclightning.estimator.tuning import Problem, tune
+from bclightning.estimator.trials import Trials
+from bclightning.estimator.tuning import LinearModel, Search
+from bclightning.generators import make_generator
 from bclightning.losses import class_logits
+from bclightning.models.blend import Blend
 from bclightning.models.heads import linear_head
-from bclightning.scoring.calibration import Calibration, fit_calibration
+from bclightning.scoring.calibration import Calibration
 
 __all__ = ["CENTRES", "Fitted", "HeldOut", "Labelled", "Problem", "fit_heads"]
 
 
 class HeldOut(NamedTuple):
-    """Calibrated (rows, classes) logits of rows that the model did not train on."""
+    """Calibrated (rows, classes) logits of rows that the model did not train on: out-of-fold, then validation."""
 
     logits: Tensor
     labels: Tensor
@@ -36,14 +39,18 @@ class Fitted:
     """The head's linear part: (features + 1, outputs) in float64 and the caller's units, the intercept last."""
     calibration: Calibration = field(default_factory=Calibration)
     held_out: HeldOut | None = None
+    """The same rows for all methods of one call."""
     l2: float = math.nan
     strength: float = math.nan
     delta0: float = math.nan
     runaway: bool = False
     shares: Mapping[str, float] = field(default_factory=dict)
+    """Of `auto`'s members."""
     synthetic_gain: float = math.nan
+    """The held-out loss of `auto` without the members that use synthetic rows, minus that with them."""
 
 
+@torch.no_grad()
 def fit_heads(
     problem: Problem,
     methods: Sequence[str],
@@ -55,26 +62,68 @@ def fit_heads(
     private: bool = False,
     hold_out: bool = False,
 ) -> dict[str, Fitted]:
-    """Fit each method on `problem.train`."""
-    scaling, rows = Scaling.fit(problem.train.rows, problem.synthesis.one_hot_groups)
-    validation = problem.validation and problem.validation._replace(rows=scaling(problem.validation.rows, rows.dtype))
-    problem = replace(problem, train=problem.train._replace(rows=rows), validation=validation)
-    fitted = {}
-    for method in methods:
-        model = blend(problem, l2, 0, use_folds) if method == "auto" else tune(problem, method, l2)
-        coefficients, calibration, held_out = model.coefficients, Calibration(), None
-        parts = [] if validation is None else [(coefficients, validation)]
-        if validation is None and use_folds:
-            setting = ("weighted", 0.01, 0.0) if method == "auto" else (method, model.l2, model.strength)
-            parts = [(problem.fits(setting[0], k).fit(*setting[1:]).coefficients, r) for k, r in problem.folds()]
-        if parts:
-            logits = torch.cat([class_logits(linear_logits(r.rows, c)).double() for c, r in parts])
-            labels = torch.cat([r.labels for _, r in parts])
-            calibration = fit_calibration(logits, labels) if calibrate else calibration
-            held_out = HeldOut(calibration.apply(logits), labels)
-        coefficients = coefficients * calibration.scale
-        coefficients[-1] += coefficients.new_tensor(calibration.offsets[-coefficients.shape[1] :] or 0.0)
-        coefficients = scaling.unscaled(coefficients)
-        details = model.l2, model.strength, model.delta0, model.runaway, model.shares
-        fitted[method] = Fitted(linear_head(coefficients), coefficients, calibration, held_out, *details)
-    return fitted
+    """Fit each method on `problem.train`, with the same folds, generators and draws.
+
+    Args:
+        l2: The penalty on standardised columns; `None` to choose it on held-out rows.
+        calibrate: Fit a scale and offsets on held-out rows, and fold them into each head.
+        use_folds: Hold out folds of the training rows where the validation rows are too few. Beside validation rows,
+            a costly generator and an uncalibrated fit with a set penalty do without.
+        centres: The size of the basis of `auto`'s kernel members; 0 keeps `auto` linear.
+        private: The heads may hold nothing close to a training row, which also keeps `auto` linear.
+        hold_out: Give held-out logits even if nothing else needs folds.
+    """
+    scaling, problem = _standardised(problem)
+    validated = problem.validation is not None
+    generator = None if set(methods) <= set(PLAIN) else problem.synthesis.generator
+    costly = generator is not None and make_generator(generator).costly
+    settled = l2 is not None and not calibrate
+    trials = Trials(problem, use_folds and not (validated and (settled or costly)))
+    wanted = validated or hold_out or not settled or "auto" in methods
+    solved: dict[str, tuple[LinearModel, Tensor | None]] = {}
+
+    def solve(method: str) -> tuple[LinearModel, Tensor | None]:
+        if method not in solved:
+            search = Search(trials, method, l2, calibrate)
+            model = search.best()
+            solved[method] = model, search.held_out(model) if wanted and len(trials.labels) else None
+        return solved[method]
+
+    def held_out(logits: Tensor) -> HeldOut | None:
+        count = len(trials.labels)
+        return HeldOut(logits[-count:].double(), trials.labels, trials.weights) if count else None
+
+    def linear(method: str) -> Fitted:
+        model, output = solve(method)
+        calibration = trials.calibration(output) if calibrate and output is not None else Calibration()
+        coefficients = scaling.unscaled(calibration.fold_into(model.coefficients))
+        rows = None if output is None else held_out(calibration.apply(class_logits(output)))
+        return Fitted(linear_head(coefficients), coefficients, calibration, rows, *model[1:])
+
+    def auto() -> Fitted:
+        own = trials if trials.use_folds == use_folds else Trials(problem, use_folds)
+        corrected = solve("bc") if own is trials and generator is not None and len(set(problem.counts)) > 1 else None
+        if not own.rarest:  # nothing can be judged
+            return replace(linear("weighted"), l2=math.nan, strength=math.nan, shares={"weighted": 1.0})
+        blended = blend(own, corrected, l2, 0 if private else centres, calibrate)
+        coefficients = scaling.unscaled(blended.coefficients)
+        head = linear_head(coefficients)
+        if blended.members:
+            head = nn.Sequential(Blend(head[0], *scaling, blended.members, blended.factors))
+        rows, shares, gain = held_out(blended.held_out), blended.shares, blended.synthetic_gain
+        return Fitted(head, coefficients, blended.calibration, rows, shares=shares, synthetic_gain=gain)
+
+    return {method: auto() if method == "auto" else linear(method) for method in methods}
+
+
+def _standardised(problem: Problem) -> tuple[Scaling, Problem]:
+    """Also without the training rows of weight 0."""
+    train, validation, groups = problem.train, problem.validation, problem.groups
+    if train.weights is not None and not train.weights.all():
+        counted = train.weights.nonzero()[:, 0]
+        if len(train.labels[counted].unique()) == len(problem.classes):  # else `Augmentation` names the lost class
+            train, groups = train.select(counted), None if groups is None else groups[counted.numpy()]
+    scaling, rows = Scaling.fit(train.rows, train.weights, problem.synthesis.one_hot_groups)
+    if validation is not None:
+        validation = validation._replace(rows=scaling(validation.rows, rows.dtype)) if len(validation.rows) else None
+    return scaling, replace(problem, train=train._replace(rows=rows), validation=validation, groups=groups)

@@ -1,22 +1,24 @@
 """Linear fits of one training set, which share their synthetic draws and start from each other."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from bclightning.estimator.solver import Solution, linear_logits, minimise
-from bclightning.losses import Guards, class_logits, sample_losses
+from bclightning.estimator.paths import WIDE, Shape, fit_paths
+from bclightning.estimator.problem import Labelled
+from bclightning.estimator.solver import Solution, leading, linear_logits, minimise
+from bclightning.losses import Guards, Objective, class_logits, sample_losses
 from bclightning.scoring.priors import shift_logits
 from bclightning.scoring.selection import balanced_mean
+from bclightning.scoring.strength import Judged
 from bclightning.synthesis.augmentation import Augmentation
 from bclightning.synthesis.batches import Batch, Batches
 
-
-class Labelled(NamedTuple):
-    rows: Tensor
-    labels: Tensor
-    weights: Tensor | None = None
+PLAIN = ("raw", "weighted")
+"""The methods without synthetic rows."""
 
 
 def default_l2(counts: list[int]) -> float:
@@ -24,62 +26,124 @@ def default_l2(counts: list[int]) -> float:
     return 0.3 / min(counts)
 
 
-def row_losses(coefficients: Tensor, data: Labelled) -> Tensor:
-    return sample_losses(class_logits(linear_logits(data.rows, coefficients)), data.labels)
+def judge(coefficients: Tensor, data: Labelled) -> Judged:
+    return Judged(sample_losses(class_logits(linear_logits(data.rows, coefficients)), data.labels), *data[1:])
+
+
+@dataclass
+class Uncorrected:
+    """Fits at strength 0 by penalty, as trained. `syn`, `bc_paper` and `bc` have the same."""
+
+    rough: dict[float, Tensor] = field(default_factory=dict)
+    exact: dict[float, Tensor] = field(default_factory=dict)
 
 
 class LinearFits:
-    """Fits by one method, at any penalty and strength. Coefficients are returned for balanced classes."""
+    """Fits by one method, at any penalty and strength. Coefficients are returned for balanced classes.
 
-    def __init__(self, data: Augmentation, method: str, guards: Guards) -> None:
-        self.data, self.method, self.guards = data, method, guards
-        self.batch: Batch = Batches(data, method, guards).batch(0, 0)
+    Args:
+        precise: Solve wide and many-class problems as exactly as others, which takes several times as long.
+        shape: Of rows like these, to spare wide problems their Hessian.
+    """
+
+    def __init__(
+        self,
+        data: Augmentation,
+        method: str,
+        guards: Guards,
+        known: Uncorrected | None = None,
+        precise: bool = True,
+        shape: Shape | None = None,
+    ) -> None:
+        self.data, self.method, self.guards, self.known = data, method, guards, known or Uncorrected()
+        self.precise, self.shape = precise, shape
+        self.features = data.rows.take(torch.arange(1)).shape[1]
         outputs = 1 if len(data.counts) == 2 else len(data.counts)
-        self._zeros = self.batch.inputs.new_zeros(self.batch.inputs.shape[1] + 1, outputs, dtype=torch.float64)
-        intercepts = shift_logits(self._zeros.new_zeros(1, len(data.counts)), data.class_weights(method))
-        self._to_balanced = self._zeros.clone()
+        self._to_balanced = torch.zeros(self.features + 1, outputs, dtype=torch.float64)
+        intercepts = shift_logits(self._to_balanced.new_zeros(1, len(data.counts)), data.class_weights(method))
         self._to_balanced[-1] = intercepts[0, -outputs:]
-        self._uncorrected: dict[float, Tensor] = {}
-        self._corrected: dict[tuple[float, float], Solution] = {}
+        self._corrected: dict[tuple[float, float], tuple[Solution, list[Tensor]]] = {}
+
+    @cached_property
+    def batch(self) -> Batch:
+        return Batches(self.data, self.method, self.guards).batch(0, 0)
+
+    @cached_property
+    def core(self) -> Batch:
+        """The real and synthetic training rows. A fold may never need the groups of Δ̂₀, which cost more fits."""
+        if self.method in (*PLAIN, "syn") or "batch" in vars(self):
+            return leading(self.batch, self._objective(0.0).groups)
+        return Batches(self.data, "syn", self.guards).batch(0, 0)
+
+    @property
+    def real(self) -> Labelled:
+        rows, labels, _, shares = leading(self.core, len(self.data.counts))
+        return Labelled(rows, labels, shares)
+
+    def path(self, penalties: Sequence[float]) -> Tensor:
+        """(penalties, features + 1, outputs) at strength 0, near enough to compare."""
+        if missing := [l2 for l2 in penalties if l2 not in self.known.rough]:
+            rows, labels, sizes, shares = self.core
+            counts = torch.tensor(sizes)
+            shares = (1 / counts).repeat_interleave(counts) if shares is None else shares
+            weights = torch.tensor(self._objective(0.0).coefficients(())).repeat_interleave(counts)
+            shares = (shares * weights).expand(len(missing), -1)
+            fits = fit_paths(rows, labels, shares, torch.tensor(missing), len(self.data.counts), self.shape)
+            self.known.rough.update(zip(missing, fits, strict=True))
+        return torch.stack([self.known.rough[l2] for l2 in penalties]) + self._to_balanced
 
     def fit(self, l2: float, strength: float = 0.0, validation: Labelled | None = None) -> Solution:
         """After a runaway, the result is the iterate that `validation` likes best, or else the uncorrected fit."""
-        if l2 not in self._uncorrected:
-            nearest = min(self._uncorrected, key=lambda known: abs(known - l2), default=None)
-            start = -self._to_balanced if nearest is None else self._uncorrected[nearest]
-            objective = self.data.objective(self.method, 0.0, self.guards)
-            self._uncorrected[l2] = minimise(self.batch, objective, l2, start).coefficients
-        path = [self._uncorrected[l2]]
+        start = self._uncorrected(l2)
         if not (strength and self.data.synthetic_counts):
-            return Solution(path[0] + self._to_balanced)
+            return Solution(start + self._to_balanced)
         if (l2, strength) not in self._corrected:
-            objective = self.data.objective(self.method, strength, self.guards)
-            solution = minimise(self.batch, objective, l2, path[0], path.append)
-            if not solution.runaway:
-                self._corrected[l2, strength] = Solution(solution.coefficients + self._to_balanced)
-        if (l2, strength) in self._corrected:
-            return self._corrected[l2, strength]
+            path = [start]
+            solution = minimise(self.batch, self._objective(strength), l2, start, path.append, self.shape, self.precise)
+            self._corrected[l2, strength] = solution, path
+        solution, path = self._corrected[l2, strength]
+        if not solution.runaway:
+            return Solution(solution.coefficients + self._to_balanced)
         path = [point + self._to_balanced for point in path]
         if validation is not None:
-            path.sort(key=lambda point: balanced_mean(row_losses(point, validation), validation.labels).value)
+            path.sort(key=lambda point: balanced_mean(*judge(point, validation)).value)
         return Solution(path[0], runaway=True)
+
+    def start_from(self, other: "LinearFits", l2: float) -> None:
+        """Take the uncorrected fit of a sample of the same rows as the first guess."""
+        if l2 not in self.known.exact:
+            self.known.exact[l2] = self._solve(l2, other._uncorrected(l2))
 
     def overgrown(self, coefficients: Tensor, l2: float) -> bool:
         """Whether a fit at penalty `l2` breaks `Guards.max_growth`, on the real training rows."""
-        real = self.batch.inputs[: sum(self.data.counts)]
-        logits = (class_logits(linear_logits(real, point)) for point in (coefficients, self._uncorrected[l2]))
+        logits = (class_logits(linear_logits(self.real.rows, point)) for point in (coefficients, self._uncorrected(l2)))
         return self.guards.overgrown(*logits)
 
     def delta0(self, coefficients: Tensor) -> float:
         """Δ̂₀ of a fit, neither capped nor scaled; NaN for a method that does not split the majority."""
-        counts, core = (
-            list(self.data.synthetic_counts.values()),
-            len(self.data.counts) + len(self.data.synthetic_counts),
-        )
-        if len(self.batch.sizes) <= core:
+        if not (self.data.synthetic_counts and any(self.guards.strengths_for(self.method))):
             return float("nan")
-        skipped = sum(self.batch.sizes[:core])
-        rest = Labelled(self.batch.inputs[skipped:], self.batch.labels[skipped:])
-        parts = row_losses(coefficients - self._to_balanced, rest).split(self.batch.sizes[core:])
-        gaps = [count * float(parts[k].mean() - parts[len(counts) + k].mean()) for k, count in enumerate(counts)]
-        return sum(gaps) / sum(counts)
+        objective, (rows, labels, sizes, shares) = self._objective(0.0), self.batch
+        counts, core = objective.synthetic_counts, objective.core_groups
+        rest = slice(sum(sizes[:core]), None)
+        losses = judge(coefficients - self._to_balanced, Labelled(rows[rest], labels[rest])).losses
+        parts = (losses if shares is None else losses * shares[rest]).split(sizes[core:])
+        means = [float(part.mean() if shares is None else part.sum()) for part in parts]
+        return sum(count * (means[k] - means[len(counts) + k]) for k, count in enumerate(counts)) / sum(counts)
+
+    def _objective(self, strength: float) -> Objective:
+        return self.data.objective(self.method, strength, self.guards)
+
+    def _uncorrected(self, l2: float) -> Tensor:
+        known = self.known
+        if l2 not in known.exact:
+            if self.precise or (self.features <= WIDE and len(self.data.counts) == 2):
+                known.exact[l2] = self._solve(l2, known.rough.get(l2, -self._to_balanced))
+            else:
+                self.path([l2])
+                known.exact[l2] = known.rough[l2]
+        return known.exact[l2]
+
+    def _solve(self, l2: float, start: Tensor) -> Tensor:
+        objective = self._objective(0.0)
+        return minimise(self.core, objective, l2, start, shape=self.shape, precise=self.precise).coefficients

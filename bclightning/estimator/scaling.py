@@ -19,7 +19,9 @@ class Scaling(NamedTuple):
     scale: Tensor
 
     @classmethod
-    def fit(cls, source: Tensor, one_hot_groups: Sequence[Sequence[int]] = ()) -> tuple["Scaling", Tensor]:
+    def fit(
+        cls, source: Tensor, weights: Tensor | None = None, one_hot_groups: Sequence[Sequence[int]] = ()
+    ) -> tuple["Scaling", Tensor]:
         """The scaling and the scaled rows. Constant columns become exactly 0, and one-hot columns stay as they are."""
         rows = empty_rows(len(source), source, torch.float64 if source.numel() <= FLOAT64_VALUES else torch.float32)
         levels = [column for group in one_hot_groups for column in group]
@@ -28,13 +30,14 @@ class Scaling(NamedTuple):
         origin[levels] = 0
         size = max(1, (1 << 17) // source.shape[1])
         sums, squares = torch.zeros_like(origin), torch.zeros_like(origin)
-        for chunk, target in zip(source.split(size), rows.split(size), strict=True):
+        masses = origin.new_ones(len(source)) if weights is None else weights.double()
+        for chunk, target, mass in zip(source.split(size), rows.split(size), masses.split(size), strict=True):
             shifted = chunk - origin
             target.copy_(shifted)
-            sums += shifted.sum(0)
-            squares += shifted.square_().sum(0)
-        mean = sums / len(source)
-        scale = (squares / len(source) - mean**2).clamp(min=0).sqrt()
+            sums += mass @ shifted
+            squares += mass @ shifted.square_()
+        mean = sums / masses.sum()
+        scale = (squares / masses.sum() - mean**2).clamp(min=0).sqrt()
         scale[scale <= 1e-14 * origin.abs()] = 1  # no spread beyond rounding error
         mean[levels], scale[levels] = 0, 1
         return cls(origin + mean, scale), rows.sub_(mean.to(rows.dtype)).div_(scale.to(rows.dtype))

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from bclightning.estimator.paths import WIDE, Shape
 from bclightning.losses import Objective, class_logits, log_odds_against
 from bclightning.synthesis.batches import Batch
 
 MAX_STEPS = 100
+SHAPE_STEPS = 30
 NEWTON_FEATURES = 2000
 """Above this many features, or with more than two classes, the Hessian is too large and L-BFGS estimates it."""
 
@@ -28,20 +31,35 @@ def linear_logits(rows: Tensor, coefficients: Tensor) -> Tensor:
     return torch.addmm(coefficients[-1], rows, coefficients[:-1])
 
 
+def leading(batch: Batch, groups: int) -> Batch:
+    """The first groups of a batch."""
+    rows = sum(batch.sizes[:groups])
+    shares = None if batch.shares is None else batch.shares[:rows]
+    return Batch(batch.inputs[:rows], batch.labels[:rows], batch.sizes[:groups], shares)
+
+
 def minimise(
-    batch: Batch, objective: Objective, l2: float, start: Tensor, visit: Callable[[Tensor], None] = lambda _: None
+    batch: Batch,
+    objective: Objective,
+    l2: float,
+    start: Tensor,
+    visit: Callable[[Tensor], None] = lambda _: None,
+    shape: Shape | None = None,
+    precise: bool = True,
 ) -> Solution:
     """Minimise objective + l2/2 |w|² from `start`, with a free intercept.
 
     The objective is not convex once Δ̂₀ is in it, so steps are damped, and the result is the local minimum that
     `start` leads to. A negative objective has no meaning and usually no minimum: the search stops there as a runaway.
-    `visit` sees each iterate before that.
+    `visit` sees each iterate before that. With wide rows, `shape` stands in for the Hessian in the first steps.
+    Unless it is to be `precise`, a wide or many-class search ends at gains that no held-out row would show.
     """
-    sizes = batch.sizes[: objective.groups]
-    batch = Batch(batch.inputs[: sum(sizes)], batch.labels[: sum(sizes)], sizes)
+    batch, wide = leading(batch, objective.groups), len(start) > WIDE + 1
     if start.shape[1] == 1 and len(start) <= NEWTON_FEATURES:
-        return _Newton(batch, objective, l2).run(start[:, 0], visit)
-    return _quasi_newton(batch, objective, l2, start, visit)
+        return _Newton(batch, objective, l2, shape if wide and l2 else None, precise or not wide).run(
+            start[:, 0], visit
+        )
+    return _quasi_newton(batch, objective, l2, start, visit, 1e-7 if precise else 1e-4)
 
 
 class _Newton:
@@ -51,8 +69,9 @@ class _Newton:
     The gradient is always exact, so the optimum is the same.
     """
 
-    def __init__(self, batch: Batch, objective: Objective, l2: float) -> None:
-        rows, labels, sizes = batch.inputs, batch.labels, batch.sizes
+    def __init__(self, batch: Batch, objective: Objective, l2: float, shape: Shape | None, precise: bool) -> None:
+        rows, labels, sizes, self.shares = batch
+        self.shape = shape
         self.groups, self.sizes, self.objective = list(rows.split(sizes)), sizes, replace(objective, align=False)
         self.signs = [1 - 2 * int(group[0]) for group in labels.split(sizes)]  # log odds against = sign · logit
         for minority, correction, majority in objective.triples if objective.align else ():
@@ -66,7 +85,7 @@ class _Newton:
         self.strides = [max(1, size // sample) for size in sizes]
         sampled = sum(size // stride for size, stride in zip(sizes, self.strides, strict=True))
         self.reuse = 1 if sampled * features**2 < 1e8 or sampled * features < 10 * len(rows) else 6
-        self.tolerance = 1e-13 if rows.dtype == torch.float64 else 1e-7
+        self.tolerance = (1e-13 if rows.dtype == torch.float64 else 1e-7) if precise else 1e-5
 
     def run(self, point: Tensor, visit: Callable[[Tensor], None]) -> Solution:
         odds = self._log_odds(point)
@@ -77,13 +96,16 @@ class _Newton:
             if not 0 <= loss < math.inf:
                 return Solution(point[:, None], runaway=True)
             visit(point[:, None])
-            weights = [c / size for c, size in zip(self.objective.coefficients(means), self.sizes, strict=True)]
+            weights = self._row_weights(means)
             gradient = self._gradient(odds, weights) + self.penalty * point
-            if step % self.reuse == 0:
-                factor, history = _damped_cholesky(self._hessian(odds, weights)), []
+            guessed = 0 if self.shape is None else SHAPE_STEPS
+            if step == 0 < guessed:
+                inverse = self._guess(odds, weights)
+            elif step >= guessed and (step - guessed) % self.reuse == 0:
+                inverse, history = partial(_solve, _damped_cholesky(self._hessian(odds, weights))), []
             elif (point - previous[0]) @ (gradient - previous[1]) > 0:
                 history.append((point - previous[0], gradient - previous[1]))
-            direction = -_apply_inverse(factor, history, gradient)
+            direction = -_apply_inverse(inverse, history[-10:], gradient)
             slope = float(gradient @ direction)
             if -slope < self.tolerance:
                 break
@@ -102,6 +124,19 @@ class _Newton:
                 break
         return Solution(point[:, None])
 
+    def _row_weights(self, means: list[float]) -> list[Any]:
+        """For each group, its rows' weight in the objective: one number, or one for each row."""
+        shares = [1 / size for size in self.sizes] if self.shares is None else self.shares.split(self.sizes)
+        return [weight * share for weight, share in zip(self.objective.coefficients(means), shares, strict=True)]
+
+    def _guess(self, odds: Tensor, weights: list[Any]) -> Callable[[Tensor], Tensor]:
+        """The inverse Hessian, if the training rows had the shape and all the same curvature."""
+        assert self.shape is not None
+        core = odds.split(self.sizes)[: self.objective.core_groups]
+        curvature = sum((self._derivatives(part, g, True) * weights[g]).sum() for g, part in enumerate(core))
+        solve, bend = self.shape.solve, torch.tensor(max(float(curvature), 1e-9))
+        return lambda vector: solve(vector.float(), bend, self.penalty[0].float()).double()
+
     def _log_odds(self, point: Tensor) -> Tensor:
         point = point.to(self.groups[0].dtype)
         weights, intercept = point[:-1], point[-1]
@@ -112,7 +147,7 @@ class _Newton:
         return float(self.penalty @ point.square()) / 2
 
     def _loss(self, odds: Tensor) -> tuple[float, list[float]]:
-        means = [float(mean) for mean in self.objective.mean_losses(odds, self.sizes)]
+        means = [float(mean) for mean in self.objective.mean_losses(odds, self.sizes, self.shares)]
         return self.objective(means), means
 
     def _derivatives(self, odds: Tensor, group: int, second: bool) -> Tensor:
@@ -124,7 +159,7 @@ class _Newton:
         level = torch.tanh(functional.softplus(odds) / cap)
         return (1 - level**2) * (plain - 2 / cap * level * p**2 if second else plain)
 
-    def _gradient(self, odds: Tensor, weights: list[float]) -> Tensor:
+    def _gradient(self, odds: Tensor, weights: list[Any]) -> Tensor:
         gradient = torch.zeros_like(self.penalty)
         for g, part in enumerate(odds.split(self.sizes)):
             slopes = self._derivatives(part, g, False).mul_(weights[g] * self.signs[g])
@@ -135,7 +170,7 @@ class _Newton:
             gradient[:-1] += sums.sum(0, dtype=torch.float64)
         return gradient
 
-    def _hessian(self, odds: Tensor, weights: list[float]) -> Tensor:
+    def _hessian(self, odds: Tensor, weights: list[Any]) -> Tensor:
         hessian = self.penalty.diag()
         groups = zip(self.groups, odds.split(self.sizes), self.strides, strict=True)
         for g, (rows, part, stride) in enumerate(groups):
@@ -171,26 +206,30 @@ def _damped_cholesky(hessian: Tensor) -> Tensor:
     return identity
 
 
-def _apply_inverse(factor: Tensor, history: list[tuple[Tensor, Tensor]], vector: Tensor) -> Tensor:
-    """H⁻¹ vector, for the factored Hessian after the BFGS updates of the (step, gradient change) pairs."""
+def _solve(factor: Tensor, vector: Tensor) -> Tensor:
+    return torch.cholesky_solve(vector[:, None], factor)[:, 0]
+
+
+def _apply_inverse(inverse: Callable[[Tensor], Tensor], history: list[tuple[Tensor, Tensor]], vector: Tensor) -> Tensor:
+    """H⁻¹ vector, for a first `inverse` after the BFGS updates of the (step, gradient change) pairs."""
     if not history:
-        return torch.cholesky_solve(vector[:, None], factor)[:, 0]
+        return inverse(vector)
     step, change = history[-1]
     along = step @ vector / (step @ change)
-    result = _apply_inverse(factor, history[:-1], vector - along * change)
+    result = _apply_inverse(inverse, history[:-1], vector - along * change)
     return result + (along - change @ result / (step @ change)) * step
 
 
 @torch.enable_grad()
 def _quasi_newton(
-    batch: Batch, objective: Objective, l2: float, start: Tensor, visit: Callable[[Tensor], None]
+    batch: Batch, objective: Objective, l2: float, start: Tensor, visit: Callable[[Tensor], None], tolerance: float
 ) -> Solution:
-    point = start.clone().requires_grad_()
+    point = start.clone(memory_format=torch.contiguous_format).requires_grad_()
     optimizer = torch.optim.LBFGS([point], max_iter=10, history_size=20, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
         odds = log_odds_against(class_logits(linear_logits(batch.inputs, point)), batch.labels)
-        return objective(objective.mean_losses(odds.double(), batch.sizes))
+        return objective(objective.mean_losses(odds.double(), batch.sizes, batch.shares))
 
     def closure() -> Tensor:
         optimizer.zero_grad()
@@ -204,7 +243,7 @@ def _quasi_newton(
         value = float(optimizer.step(closure))
         if not 0 <= loss().item() < math.inf:
             return Solution(point.detach(), runaway=True)
-        if before - value < 1e-7:
+        if before - value < tolerance:
             break
         before = value
     return Solution(point.detach())

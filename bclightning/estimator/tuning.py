@@ -1,139 +1,146 @@
 """Choosing a linear model's penalty and strength on held-out rows."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from sklearn.model_selection import StratifiedKFold
 from torch import Tensor
 
-from bclightning.errors import DataWarning
-from bclightning.estimator.linear import Labelled, LinearFits, default_l2, row_losses
-from bclightning.generators import SMOTE, Bootstrap, make_generator
-from bclightning.losses import Guards
-from bclightning.models.heads import RadialFeatures
-from bclightning.rows import Rows
+from bclightning.estimator.linear import PLAIN, LinearFits, Uncorrected, default_l2, judge
+from bclightning.estimator.paths import WIDE, Shape
+from bclightning.estimator.solver import linear_logits
+from bclightning.estimator.trials import Part, Trials
+from bclightning.scoring.calibration import balanced_shares
 from bclightning.scoring.selection import DEFAULT_MARGIN, choose
 from bclightning.scoring.strength import Judged, choose_strength
-from bclightning.synthesis.augmentation import Augmentation, Synthesis
+from bclightning.synthesis.augmentation import Synthesis
 
 L2_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 0.3, 0.1, 0.01)
 """Multiples of the default penalty to try; the default comes first."""
+WIDE_L2_FACTORS = (30.0, 100.0, 300.0, 1000.0, 10.0, 3.0, 0.5)
+"""The same for wide data that is calibrated: calibration gives back the scale that a heavy penalty takes."""
 
 LIGHTER_MARGIN = 2.0
 """The standard errors of validation gain that a correction needs to bring a lighter penalty with it."""
 
-FOLDS = 5
-ENOUGH_HELD_OUT = 200
-"""Folds are added until this many rows of the rarest class have been held out."""
+Setting = tuple[float, float]
+"""A penalty and a strength."""
 
 
-@dataclass(frozen=True)
-class Problem:
-    train: Labelled
-    validation: Labelled | None
-    classes: Sequence[Any]
-    synthesis: Synthesis
-    guards: Guards
-    seed: int
-    groups: np.ndarray | None = None
-    """One for each training row. A fold holds out whole groups."""
-
-    @property
-    def counts(self) -> list[int]:
-        return torch.bincount(self.train.labels).tolist()
-
-    def fits(self, method: str, part: Tensor | None = None) -> LinearFits:
-        """Fits on the training rows, or on those at the positions `part`, with set row counts scaled to match."""
-        rows, labels, synthesis = Rows(self.train.rows, self.train.rows.dtype), self.train.labels, self.synthesis
-        if part is not None:
-            names = ("generation_size", "synthetic_minority", "synthetic_majority")
-            sizes = {name: size for name in names if (size := getattr(synthesis, name))}
-            scaled: dict[str, Any] = {name: max(1, size * len(part) // len(labels)) for name, size in sizes.items()}
-            rows, labels, synthesis = rows.select(part), labels[part], replace(synthesis, **scaled)
-        counts = torch.bincount(labels).tolist()
-        fewest = min(*counts, synthesis.generation_size or len(labels))
-        if method not in ("raw", "weighted") and (part is not None or isinstance(synthesis.generator, str)):
-            synthesis = replace(synthesis, generator=_within_reach(synthesis.generator, fewest, warn=part is None))
-        return LinearFits(Augmentation(rows, labels, self.classes, synthesis, self.seed), method, self.guards)
-
-    def folds(self) -> Iterator[tuple[Tensor, Labelled]]:
-        """Positions to train on, and the rows held out from them. None if a class has a single row."""
-        rarest, labels = min(self.counts), self.train.labels
-        if rarest < 2:
-            return
-        splitter = StratifiedKFold(min(FOLDS, rarest), shuffle=True, random_state=self.seed)
-        for number, (kept, held_out) in enumerate(splitter.split(labels.numpy(), labels.numpy()), start=1):
-            yield torch.from_numpy(kept), Labelled(self.train.rows[held_out], labels[held_out])
-            if number * rarest / splitter.n_splits >= ENOUGH_HELD_OUT:
-                return
-
-
-@dataclass(frozen=True)
-class LinearModel:
+class LinearModel(NamedTuple):
     coefficients: Tensor
-    l2: float = float("nan")
-    strength: float = float("nan")
-    delta0: float = float("nan")
+    """For balanced classes, and not calibrated."""
+    l2: float
+    strength: float
+    delta0: float = math.nan
     runaway: bool = False
-    shares: Mapping[str, float] = field(default_factory=dict)
-    radial: RadialFeatures | None = None
-    """If set, the coefficients are for its output."""
 
 
-def tune(problem: Problem, method: str, l2: float | None) -> LinearModel:
-    """Choose the penalty (if it is None) without the correction, then the strength, and fit on all training rows."""
-    penalties = [factor * default_l2(problem.counts) for factor in L2_FACTORS] if l2 is None else [l2]
-    strengths = problem.guards.strengths_for(method)
-    final = problem.fits(method)
-    if problem.validation is not None:
-        trials = [(final, problem.validation)]
-    elif len(penalties) > 1 or len(strengths) > 1:
-        trials = [(problem.fits(method, kept), rows) for kept, rows in problem.folds()]
-    else:
-        trials = []
+class Search:
+    """One method's fits on each part of the trials.
 
-    def held_out(setting: tuple[float, float]) -> Judged:
-        losses = [row_losses(fits.fit(*setting).coefficients, rows) for fits, rows in trials]
-        return Judged(torch.cat(losses), torch.cat([rows.labels for _, rows in trials]))
+    Args:
+        l2: `None` to choose it.
+        calibrated: Judge held-out logits after calibration, because the model will get it.
+    """
 
-    def trained_on(setting: tuple[float, float]) -> Judged:
-        return Judged(row_losses(final.fit(*setting).coefficients, problem.train), problem.train.labels)
+    def __init__(
+        self, trials: Trials, method: str, l2: float | None, calibrated: bool, synthesis: Synthesis | None = None
+    ) -> None:
+        problem = trials.problem
+        self.trials, self.method, self.calibrated, self.precise = trials, method, calibrated, l2 is not None
+        self.synthesis = trials.plain if method in PLAIN else synthesis or problem.synthesis
+        self.wide = problem.train.rows.shape[1] > WIDE
+        factors = WIDE_L2_FACTORS if self.wide and calibrated else L2_FACTORS
+        self.penalties = [factor * default_l2(problem.counts) for factor in factors] if l2 is None else [l2]
+        self.whole = self._fits(trials.whole, thin=True)
 
-    def best(settings: list[tuple[float, float]], margin: float) -> tuple[float, float]:
-        if len(settings) == 1 or not trials:
-            return settings[0]
-        judged = [held_out(setting) for setting in settings]
-        return settings[choose([one.losses for one in judged], judged[0].labels, margin)]
+    @cached_property
+    def fits(self) -> list[LinearFits]:
+        """For each part. The whole has its generators fitted first, so that their errors speak of all rows."""
+        for label in self.whole.data.synthetic_counts:
+            self.whole.data.minority_source(label)
+        return [*(self._fits(part, thin=True) for part in self.trials.folds), self.whole]
 
-    def allowed(setting: tuple[float, float]) -> bool:
-        penalty = setting[0]
-        if final.overgrown(final.fit(*setting).coefficients, penalty):
-            return False
-        # A lighter penalty always suits the training rows, so validation must be sure, and not of the penalty alone.
-        hurdles = [((chosen, strengths[0]), LIGHTER_MARGIN), ((penalty, strengths[0]), 0.0)] if penalty < chosen else []
-        return all(best([rival, setting], errors) == setting for rival, errors in hurdles)
+    def path(self) -> tuple[Tensor, list[Tensor]]:
+        """For each penalty, the whole's uncorrected coefficients, and the held-out outputs."""
+        paths = [fits.path(self.penalties) for fits in self.fits]
+        return paths[-1], [self._outputs(points) for points in zip(*paths, strict=True)]
 
-    chosen, _ = best([(penalty, 0.0) for penalty in penalties], DEFAULT_MARGIN)
-    # A heavy penalty may have been chosen to hide the synthetic rows' bias, so the correction tries lighter ones too.
-    corrected = [(penalty, strength) for penalty in penalties if penalty <= chosen for strength in strengths[1:]]
-    candidates = [(chosen, strengths[0]), *(corrected if trials else ())]
-    penalty, strength = choose_strength(candidates, problem.guards, trained_on, held_out, allowed)
-    coefficients, runaway = final.fit(penalty, strength, problem.validation)
-    return LinearModel(coefficients, penalty, strength, final.delta0(coefficients), runaway)
+    def held_out(self, model: LinearModel) -> Tensor:
+        """The folds' outputs at the model's setting, and its own on the validation rows."""
+        validation = self.trials.problem.validation
+        strength = 0.0 if model.runaway and validation is None else model.strength
+        folds = [fits.fit(model.l2, strength, validation).coefficients for fits in self.fits[:-1]]
+        return self._outputs([*folds, model.coefficients])
+
+    def best(self) -> LinearModel:
+        """Choose the penalty without the correction, then the strength, and fit on all training rows."""
+        chosen = self.penalties[0]
+        if len(self.penalties) > 1 and len(self.trials.labels):
+            chosen = self.penalties[_winner([self._judge(output) for output in self.path()[1]], DEFAULT_MARGIN)]
+        penalty, strength = self._with_strength(chosen)
+        final = self.whole
+        if self.trials.whole.resized(self.synthesis, thin=True).thinned:
+            final = self._fits(self.trials.whole, thin=False)
+            final.start_from(self.whole, penalty)
+        coefficients, runaway = final.fit(penalty, strength, self.trials.problem.validation)
+        if strength and self.method == "bc" and final is not self.whole and final.overgrown(coefficients, penalty):
+            (coefficients, runaway), strength = final.fit(penalty), 0.0
+        return LinearModel(coefficients, penalty, strength, self.whole.delta0(coefficients), runaway)
+
+    def _with_strength(self, chosen: float) -> Setting:
+        guards, whole = self.trials.problem.guards, self.whole
+        first, *others = guards.strengths_for(self.method)
+        if not others:
+            return chosen, first
+
+        def held_out(setting: Setting) -> Judged:
+            pairs = zip(self.fits, self.trials.parts, strict=True)
+            points = [fits.fit(*setting).coefficients for fits, part in pairs if len(part.held.labels)]
+            return self._judge(self._outputs(points))
+
+        def trained_on(setting: Setting) -> Judged:
+            return judge(whole.fit(*setting).coefficients, whole.real)
+
+        def allowed(setting: Setting) -> bool:
+            penalty = setting[0]
+            if whole.overgrown(whole.fit(*setting).coefficients, penalty) or not len(self.trials.labels):
+                return False
+            # A lighter penalty always suits the training rows, so validation must be sure, and not of it alone.
+            hurdles = [((chosen, first), LIGHTER_MARGIN), ((penalty, first), 0.0)] if penalty < chosen else []
+            return all(_winner([held_out(rival), held_out(setting)], errors) for rival, errors in hurdles)
+
+        # Without calibration, a heavy penalty may have been chosen to hide the synthetic rows' bias.
+        penalties = [chosen] if self.calibrated else [penalty for penalty in self.penalties if penalty <= chosen]
+        candidates = [(chosen, first), *((penalty, strength) for penalty in penalties for strength in others)]
+        return choose_strength(candidates, guards, trained_on, held_out, allowed)
+
+    def _fits(self, part: Part, thin: bool) -> LinearFits:
+        key = self.method if self.method in PLAIN else id(self.synthesis), thin
+        known = part.solutions.setdefault(key, Uncorrected())
+        guards = self.trials.problem.guards
+        return LinearFits(part.resized(self.synthesis, thin), self.method, guards, known, self.precise, self._shape())
+
+    def _shape(self) -> Shape | None:
+        """One for all parts and methods: it only steers the solvers."""
+        whole, train = self.trials.whole, self.trials.problem.train
+        if self.precise and not (self.wide and train.rows.dtype == torch.float32):
+            return None
+        if "shape" not in whole.solutions:
+            rows, labels, _ = train.select(whole.sample(1000))
+            whole.solutions["shape"] = Shape.of(rows.float(), torch.from_numpy(balanced_shares(labels.numpy())))
+        return whole.solutions["shape"]
+
+    def _outputs(self, points: Sequence[Tensor]) -> Tensor:
+        pairs = zip(self.trials.parts, points, strict=False)
+        return torch.cat([linear_logits(part.held.rows, point) for part, point in pairs])
+
+    def _judge(self, output: Tensor) -> Judged:
+        return self.trials.judge(output, self.trials.calibration(output) if self.calibrated else None)
 
 
-def _within_reach(generator: Any, rows: int, warn: bool) -> Any:
-    """Lower SMOTE's k to what `rows` allow. A fold, or a generator given by name, has no k for the user to set."""
-    generator = make_generator(generator)
-    if not isinstance(generator, SMOTE) or rows > generator.k:
-        return generator
-    if warn:
-        used = f"k={rows - 1}" if rows > 1 else "copies of that row"
-        message = f"The rarest class has {rows} training rows, too few for k={generator.k}. Using {used}."
-        warnings.warn(message, DataWarning, stacklevel=2)
-    generator.k = rows - 1
-    return generator if rows > 1 else Bootstrap()
+def _winner(judged: Sequence[Judged], margin: float) -> int:
+    return choose([one.losses for one in judged], judged[0].labels, margin, judged[0].weights)

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from bclightning.models.blend import Blend
+
 
 class RadialFeatures(nn.Module):
     """Appends a Gaussian bump around each centre to the features: 3 exp(−|x − centre|² / width)."""
@@ -76,6 +78,8 @@ def describe_head(head: nn.Sequential) -> dict[str, Any]:
     """The JSON from which `empty_head` builds a head that takes this one's `state_dict`."""
     if isinstance(head[0], PreciseLinear):
         return {"kind": "linear", "features": head[0].in_features}
+    if isinstance(head[0], Blend):
+        return {"kind": "blend", "features": len(head[0].mean), "members": head[0].describe()}
     linear = [layer for layer in head if isinstance(layer, nn.Linear)]
     centres = len(head[0].centres) if isinstance(head[0], RadialFeatures) else 0
     hidden = [layer.out_features for layer in linear[:-1]]
@@ -83,8 +87,11 @@ def describe_head(head: nn.Sequential) -> dict[str, Any]:
 
 
 def empty_head(description: Mapping[str, Any], classes: int) -> nn.Sequential:
-    if description.get("kind") == "linear":
-        return linear_head(torch.zeros(description["features"] + 1, 1 if classes == 2 else classes))
+    if "kind" in description:
+        head = linear_head(torch.zeros(description["features"] + 1, 1 if classes == 2 else classes))
+        if description["kind"] == "linear":
+            return head
+        return nn.Sequential(Blend.empty(head[0], description["features"], description["members"]))
     features, centres = description["features"], description["centres"]
     if centres:
         return radial_head(RadialFeatures(torch.zeros(centres, features)), [1.0] * classes)

@@ -24,6 +24,12 @@ class Calibration:
     def undo(self, logits: Tensor) -> Tensor:
         return (logits - logits.new_tensor(self.offsets or 0.0)) / self.scale
 
+    def fold_into(self, coefficients: Tensor) -> Tensor:
+        """The calibrated model of (features + 1, outputs) coefficients, whose last row is the intercept."""
+        folded = self.scale * coefficients
+        folded[-1] += folded.new_tensor(self.offsets[-folded.shape[1] :] or 0.0)
+        return folded
+
 
 def balanced_shares(labels: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """Each row's share of a balanced mean. They sum to 1, and to the same for each class that is present."""
@@ -41,18 +47,25 @@ def rarest_rows(labels: np.ndarray, weights: np.ndarray | None = None) -> float:
 def fit_calibration(logits: Tensor, labels: Tensor, weights: Tensor | None = None) -> Calibration:
     """Minimise balanced cross-entropy on rows that the model did not train on.
 
-    The scale stays positive, so with two classes the ranking is unchanged. Where a class has no rows, or a logit is
-    not finite, nothing can be learnt and the result is the identity.
+    The scale stays positive, so with two classes the ranking is unchanged. A class without rows gets the others' mean
+    offset. With rows of one class only, or a logit that is not finite, the result is the identity.
     """
     z, y = np.ascontiguousarray(logits.detach().cpu().double().numpy().T), labels.cpu().numpy()
     w = None if weights is None else weights.cpu().double().numpy()
-    classes = len(z)
-    if not np.bincount(y, w, classes).all() or not np.isfinite(z).all():
+    present = np.bincount(y, w, len(z)) > 0
+    if present.sum() < 2 or not np.isfinite(z).all():
         return Calibration()
-    shares = balanced_shares(y, w)
-    z = z[1:] - z[0]
+    point = _minimise(z[present], (present.cumsum() - 1).clip(0)[y], w)
+    offsets = np.full(len(z), point[1:].sum() / len(point))
+    offsets[present] = np.r_[0, point[1:]]
+    return Calibration(math.exp(point[0]), tuple((offsets - offsets[0]).tolist()))
+
+
+def _minimise(z: np.ndarray, y: np.ndarray, w: np.ndarray | None) -> np.ndarray:
+    """Damped Newton steps on (classes, rows) logits, for log(scale) and the offsets after the first."""
+    classes, shares, z = len(z), balanced_shares(y, w), z[1:] - z[0]
     own = shares @ np.where(y > 0, z[y - 1, np.arange(len(y))], 0)
-    # The point is log(scale) and the offsets after the first. With two classes the penalty is log² + offset² / 4.
+    # With two classes the penalty is log² + offset² / 4.
     ridge = np.eye(classes) * 2
     ridge[1:, 1:] = np.eye(classes - 1) - 1 / classes
     ridge *= PENALTY / rarest_rows(y, w)
@@ -86,4 +99,4 @@ def fit_calibration(logits: Tensor, labels: Tensor, weights: Tensor | None = Non
         else:
             break
         point, (value, p) = point + step, trial
-    return Calibration(math.exp(point[0]), (0.0, *point[1:].tolist()))
+    return point

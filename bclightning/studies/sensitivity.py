@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from scipy.linalg import cholesky, toeplitz
 from sklearn.metrics import roc_auc_score
 
-from bclightning.estimator.linear import Labelled
+from bclightning.estimator.problem import Labelled, Problem
 from bclightning.estimator.solver import linear_logits
-from bclightning.estimator.tuning import Problem, tune
+from bclightning.estimator.trials import Trials
+from bclightning.estimator.tuning import Search
 from bclightning.losses import Guards, class_logits, sample_losses
 from bclightning.methods import METHODS
 from bclightning.scoring.priors import shift_logits
@@ -56,7 +57,7 @@ def _replicate(gamma: float, seed: int) -> Scores:
     train, validation, test = (Labelled(*draw_rows(gamma, *part, rng)) for part in counts)
     problem, scores = Problem(train, validation, (0, 1), SYNTHESIS, Guards(), seed), {}
     for method in METHODS:
-        model = tune(problem, method, l2=0.0)
+        model = Search(Trials(problem, use_folds=False), method, l2=0.0, calibrated=False).best()
         logits = class_logits(linear_logits(test.rows, model.coefficients))
         if method == "raw":  # the solver answers for balanced classes, and the paper scores models as trained
             logits = shift_logits(logits, (1, 1), (MAJORITY, MINORITY))

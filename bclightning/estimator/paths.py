@@ -1,0 +1,136 @@
+"""Many convex logistic fits of the same rows at once, so that penalties and folds share each pass over the rows."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from bclightning.seeding import make_rng
+
+MOST_STEPS = 150
+MEMORY = 6
+TOLERANCE = 3e-5
+"""A fit ends when a step promises less than this share of its objective."""
+WIDE = 128
+"""Above this many features a Hessian costs more than it saves, and a `Shape` has only its main directions."""
+DIRECTIONS = 64
+SHAPE_ROWS = 2000
+
+
+class Shape(NamedTuple):
+    """The main axes of a cloud of rows: a cheap stand-in for the Hessian, whatever the number of features."""
+
+    mean: Tensor
+    axes: Tensor
+    variances: Tensor
+    rest: float
+    """The variance taken for any other direction."""
+
+    @classmethod
+    def of(cls, rows: Tensor, shares: Tensor) -> "Shape":
+        """`shares` are the rows' weights, and sum to 1."""
+        if len(rows) > SHAPE_ROWS:
+            steps = (torch.arange(SHAPE_ROWS) + 0.5) / SHAPE_ROWS
+            picks = torch.searchsorted(shares.cumsum(0, dtype=torch.float64), steps.double()).clamp(max=len(rows) - 1)
+            rows, shares = rows[picks], rows.new_full((SHAPE_ROWS,), 1 / SHAPE_ROWS)
+        mean = shares.to(rows.dtype) @ rows
+        spread = (rows - mean) * shares.to(rows.dtype).sqrt()[:, None]
+        if rows.shape[1] <= WIDE:
+            variances, axes = torch.linalg.eigh((spread.T @ spread).double())
+            return cls(mean, axes.to(rows.dtype), variances.clamp(min=0).to(rows.dtype), math.inf)
+        sketch = torch.randn(len(rows), DIRECTIONS, generator=make_rng("cpu", 0), dtype=rows.dtype)
+        span = torch.linalg.qr(spread.T @ (spread @ (spread.T @ sketch)))[0]
+        inside = spread @ span
+        variances, turn = torch.linalg.eigh((inside.T @ inside).double())
+        variances = variances.clamp(min=0).to(rows.dtype)
+        return cls(mean, span @ turn.to(rows.dtype), variances, float(variances[0]) / 2)
+
+    def solve(self, gradient: Tensor, curvature: Tensor, l2: Tensor) -> Tensor:
+        """H⁻¹ gradient along the last axis (intercept last), if every row's loss had this `curvature`."""
+        slope = gradient[..., :-1] - gradient[..., -1:] * self.mean
+        l2 = l2 + 1e-6 * curvature
+        rest = 1 / (curvature * self.rest + l2)
+        step = (slope @ self.axes * (1 / (curvature * self.variances + l2) - rest)) @ self.axes.T + rest * slope
+        return torch.cat([step, gradient[..., -1:] / curvature - (step @ self.mean)[..., None]], -1)
+
+
+def fit_paths(
+    rows: Tensor, labels: Tensor, shares: Tensor, l2: Tensor, classes: int, shape: Shape | None = None
+) -> Tensor:
+    """Minimise Σ share · cross-entropy + l2/2 |w|² for each fit, by preconditioned L-BFGS in float32.
+
+    Args:
+        shares: (fits, rows), each summing to 1. A row that a fit holds out has share 0.
+        l2: (fits,).
+
+    Returns:
+        (fits, features + 1, outputs) in float64, with the intercept last.
+    """
+    rows, shares, l2 = rows.float(), shares.float()[:, None], l2.float()[:, None, None]
+    shape = shape or Shape.of(rows, shares.mean(0)[0])
+    targets = (labels == torch.arange(classes)[:, None]).float()
+    priors = (shares[:, 0] @ targets.T).clamp(min=1e-12).log()
+    if classes == 2:
+        targets, priors = targets[1:], priors[:, 1:] - priors[:, :1]
+    point = functional.pad(priors[..., None], (rows.shape[1], 0))
+    result, active = torch.empty_like(point), torch.arange(len(point))
+    logits = point[..., -1:].expand(-1, -1, len(rows))
+    against = 1 - 2 * targets
+
+    def objective(logits: Tensor, point: Tensor) -> Tensor:
+        if classes == 2:  # the floor keeps float32 away from denormal numbers, which are slow
+            losses = functional.softplus((logits * against).clamp_(min=-30))
+        else:
+            losses = logits.logsumexp(1, keepdim=True) - (logits * targets).sum(1, keepdim=True)
+        return _dot(losses, shares) + l2 / 2 * _dot(point[..., :-1], point[..., :-1])
+
+    value, history, last = objective(logits, point), [], None
+    for _ in range(MOST_STEPS):
+        p = logits.clamp(-30, 30).sigmoid_() if classes == 2 else logits.softmax(1).clamp_(min=1e-13)
+        slopes = (p - targets).mul_(shares)
+        gradient = torch.cat([slopes @ rows + l2 * point[..., :-1], slopes.sum(2, keepdim=True)], 2)
+        curvature = (p.addcmul_(p, p, value=-1).mul_(shares)).sum(2, keepdim=True).clamp_(min=1e-9)
+        if last is not None:
+            change = gradient - last[1]
+            bend = _dot(last[0], change)
+            history = [*history[1 - MEMORY :], (last[0], change, torch.where(bend > 1e-20, 1 / bend, 0))]
+        direction = -_inverse_times(gradient, history, shape, curvature, l2)
+        promise = -_dot(gradient, direction)
+        moves = direction[..., :-1] @ rows.T + direction[..., -1:]
+        size = (promise > 0).float()
+        for _ in range(20):
+            trial_logits, trial = torch.addcmul(logits, size, moves), torch.addcmul(point, size, direction)
+            reached = objective(trial_logits, trial)
+            short = ~(reached <= value - 1e-4 * size * promise) & (size * promise > TOLERANCE * value)
+            if not short.any():
+                break
+            size = torch.where(short, size * 0.3, size)
+        point, logits, value, last = trial, trial_logits, reached, (size * direction, gradient)
+        result[active] = point
+        going = (size * promise > TOLERANCE * value + 1e-8).flatten()
+        if not going.any():
+            break
+        if going.float().mean() <= 0.75:
+            active, point, logits, value, shares, l2 = (t[going] for t in (active, point, logits, value, shares, l2))
+            history, last = [tuple(t[going] for t in pair) for pair in history], (last[0][going], last[1][going])
+    return result.double().mT
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum((1, 2), keepdim=True)
+
+
+def _inverse_times(
+    vector: Tensor, history: list[tuple[Tensor, ...]], shape: Shape, curvature: Tensor, l2: Tensor
+) -> Tensor:
+    """L-BFGS's two loops over (step, gradient change, 1 / their product), around the shape's guess."""
+    alongs = []
+    for step, change, inverse in reversed(history):
+        alongs.append(inverse * _dot(step, vector))
+        vector = torch.addcmul(vector, alongs[-1], change, value=-1)
+    vector = shape.solve(vector, curvature, l2)
+    for (step, change, inverse), along in zip(history, reversed(alongs), strict=True):
+        vector = torch.addcmul(vector, along - inverse * _dot(change, vector), step)
+    return vector

@@ -1,0 +1,79 @@
+"""What the full-batch methods are given, and how its training rows are cut into folds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.model_selection import StratifiedKFold
+from torch import Tensor
+
+from bclightning.losses import Guards
+from bclightning.synthesis.augmentation import Synthesis
+
+FOLDS = 5
+
+
+class Labelled(NamedTuple):
+    rows: Tensor
+    labels: Tensor
+    weights: Tensor | None = None
+
+    def select(self, positions: Tensor) -> "Labelled":
+        weights = None if self.weights is None else self.weights[positions]
+        return Labelled(self.rows.index_select(0, positions), self.labels[positions], weights)
+
+
+@dataclass(frozen=True)
+class Problem:
+    train: Labelled
+    validation: Labelled | None
+    classes: Sequence[Any]
+    synthesis: Synthesis
+    guards: Guards
+    seed: int
+    groups: np.ndarray | None = None
+    """One for each training row. A fold holds out whole groups."""
+
+    @cached_property
+    def counts(self) -> list[int]:
+        return torch.bincount(self.train.labels).tolist()
+
+    def folds(self) -> list[Tensor]:
+        """The positions that each fold holds out. Every class keeps training rows in every fold.
+
+        So a class that lies in one row or group is never held out, and there are no folds unless two classes are.
+        """
+        labels, counts = self.train.labels.numpy(), np.array(self.counts)
+        if self.groups is None and counts.min() > 1:
+            splitter = StratifiedKFold(min(FOLDS, counts.min()), shuffle=True, random_state=self.seed)
+            return [torch.from_numpy(held) for _, held in splitter.split(labels, labels)]
+        units = np.arange(len(labels)) if self.groups is None else pd.factorize(self.groups, use_na_sentinel=False)[0]
+        numbers = _deal(units, labels, counts, self.seed)[units]
+        folds = [np.flatnonzero(numbers == number) for number in range(numbers.max() + 1)]
+        folds = [held for held in folds if (np.bincount(labels[held], minlength=len(counts)) < counts).all()]
+        judged = {label for held in folds for label in np.unique(labels[held])}
+        return [torch.from_numpy(held) for held in folds] if len(judged) > 1 else []
+
+
+def _deal(units: np.ndarray, labels: np.ndarray, counts: np.ndarray, seed: int) -> np.ndarray:
+    """A fold for each unit, or −1 for one that holds a whole class.
+
+    Units go round the folds like cards: those of the rarest class first, and the largest first among them.
+    scikit-learn's grouped splitter takes a Python step for each group and fold, and may leave a fold no rare row.
+    """
+    pairs, sizes = np.unique(units * len(counts) + labels, return_counts=True)
+    unit, label = np.divmod(pairs, len(counts))
+    folds = np.full(units.max() + 1, -1)
+    free = ~np.isin(unit, unit[sizes == counts[label]])
+    if not free.any():
+        return folds
+    unit, label, sizes = unit[free], label[free], sizes[free]
+    spread = np.bincount(label)
+    luck = np.random.default_rng(seed).permutation(len(folds))
+    order = pd.unique(unit[np.lexsort((luck[unit], -sizes, label, spread[label]))])
+    folds[order] = np.arange(len(order)) % np.clip(spread[spread > 0].min(), 2, FOLDS)
+    return folds

@@ -1,0 +1,176 @@
+"""The folds and the validation rows on which the methods of one call are judged, and the fits that they share."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bclightning.errors import DataWarning
+from bclightning.estimator.problem import Labelled, Problem
+from bclightning.estimator.resized import Resized, at_most
+from bclightning.generators import SMOTE, Bootstrap, Perturbed, make_generator
+from bclightning.losses import class_logits, sample_losses
+from bclightning.rows import Rows
+from bclightning.scoring.calibration import Calibration, fit_calibration
+from bclightning.scoring.selection import balanced_mean
+from bclightning.scoring.strength import Judged
+from bclightning.synthesis.augmentation import Augmentation, Synthesis
+
+ENOUGH_HELD_OUT = 200
+"""Folds are added until this many rows of the rarest class are held out, validation rows included."""
+JUDGED_ROWS = 10_000
+"""Choices are made on at most this many held-out rows of a class."""
+SHARPNESS = 3.0
+"""In an average of like candidates, a weight is exp(−SHARPNESS · held-out rows of the rarest class · loss)."""
+
+
+class Part:
+    """Some training rows, and the rows to predict from them: a fold's, or for the whole, the validation rows."""
+
+    def __init__(self, problem: Problem, held: Tensor | None = None) -> None:
+        self.problem, self.is_fold = problem, held is not None
+        self.kept = torch.arange(len(problem.train.labels))
+        if held is None:
+            self.held = problem.validation or problem.train.select(self.kept[:0])
+        else:
+            self.kept = self.kept[torch.ones(len(self.kept), dtype=torch.bool).index_fill_(0, held, False)]
+            self.held = problem.train.select(held)
+        self.solutions: dict[Any, Any] = {}
+        """What one method leaves for the next."""
+        self._augmentations: dict[int, tuple[Synthesis, Augmentation]] = {}
+
+    def sample(self, most: int) -> Tensor:
+        """Positions of the part's training rows, at most `most` of a class."""
+        return self.kept[at_most(self.problem.train.labels[self.kept], most, self.problem.seed)]
+
+    def augmentation(self, synthesis: Synthesis) -> Augmentation:
+        """The part's rows with `synthesis`, whose generators are then fitted once for all who ask."""
+        if id(synthesis) not in self._augmentations:
+            self._augmentations[id(synthesis)] = synthesis, self._augment(synthesis)
+        return self._augmentations[id(synthesis)][1]
+
+    def _augment(self, synthesis: Synthesis) -> Augmentation:
+        problem = self.problem
+        rows, labels, weights = Rows(problem.train.rows, problem.train.rows.dtype), *problem.train[1:]
+        if self.is_fold:
+            names = ("generation_size", "synthetic_minority", "synthetic_majority")
+            sizes = {name: size for name in names if (size := getattr(synthesis, name))}
+            scaled: dict[str, Any] = {name: max(1, n * len(self.kept) // len(labels)) for name, n in sizes.items()}
+            rows, labels = rows.select(self.kept), labels[self.kept]
+            weights = None if weights is None else weights[self.kept]
+            if "generation_size" in scaled:
+                scaled["generation_size"] = max(1, min(scaled["generation_size"], int(labels.bincount().max()) - 1))
+            synthesis = replace(synthesis, **scaled)
+        data = Augmentation(rows, labels, problem.classes, synthesis, problem.seed, weights)
+        if data.synthetic_counts and (self.is_fold or isinstance(synthesis.generator, str)):
+            fewest = min(*data.counts, *map(data.generation_size, data.synthetic_counts))
+            data.prototype = _within_reach(data.prototype, fewest, warn=not self.is_fold)
+        if self.is_fold:
+            try:
+                for label in data.synthetic_counts:
+                    data.minority_source(label)
+            except ValueError:  # the generator has been fitted on the whole, and a fold has too few rows for it
+                data.prototype = Perturbed()
+        return data
+
+    def resized(self, synthesis: Synthesis, thin: bool) -> Resized:
+        """The rows of a linear fit. With `thin`, no more of a class than it takes to compare settings."""
+        enough = min(max(2_000_000 // self.problem.train.rows.shape[1], 4000), 10_000)
+        most = max(enough, 3 * min(self.problem.counts)) if thin else math.inf
+        return Resized(self.augmentation(synthesis), most, quiet=self.is_fold)
+
+
+class Trials:
+    """Held-out rows are those of the folds and then the validation rows. Folds are cut when they are first needed."""
+
+    def __init__(self, problem: Problem, use_folds: bool) -> None:
+        self.problem, self.use_folds, self.whole = problem, use_folds, Part(problem)
+        self.plain = replace(problem.synthesis, generator=None)
+        """The synthesis of methods that have none."""
+
+    @cached_property
+    def folds(self) -> list[Part]:
+        counts = self.problem.counts
+        held = torch.bincount(self.whole.held.labels, minlength=len(counts))
+        if not self.use_folds or held.min() >= ENOUGH_HELD_OUT:
+            return []
+        folds = []
+        for positions in self.problem.folds():
+            folds.append(Part(self.problem, positions))
+            held += torch.bincount(folds[-1].held.labels, minlength=len(counts))
+            if held.min() >= ENOUGH_HELD_OUT:
+                break
+        if not folds and self.problem.validation is None and min(counts) > 1:
+            message = (
+                "The rarest class lies in one group, so no fold can hold it out. Default settings are used, with no "
+                "calibration. Pass validation rows, or finer groups."
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return folds
+
+    @property
+    def parts(self) -> list[Part]:
+        return [*self.folds, self.whole]
+
+    @cached_property
+    def labels(self) -> Tensor:
+        return torch.cat([part.held.labels for part in self.parts])
+
+    @cached_property
+    def weights(self) -> Tensor | None:
+        held = [part.held for part in self.parts]
+        if all(one.weights is None for one in held):
+            return None
+        return torch.cat([torch.ones(len(one.labels)) if one.weights is None else one.weights for one in held]).double()
+
+    @cached_property
+    def judges(self) -> Labelled:
+        """The held-out rows that choices are made on, with their positions among all for `rows`."""
+        positions = torch.arange(len(self.labels))
+        counted = Labelled(positions, self.labels, self.weights)
+        if self.weights is not None:
+            counted = counted.select(positions[self.weights > 0])
+        return counted.select(at_most(counted.labels, JUDGED_ROWS, self.problem.seed))
+
+    @cached_property
+    def rarest(self) -> int:
+        """The judging rows of the rarest class that has some; 0 unless two classes have."""
+        counts = self.judges.labels.bincount()
+        return int(counts[counts > 0].min()) if counts.count_nonzero() > 1 else 0
+
+    def calibration(self, output: Tensor) -> Calibration:
+        """`output` is a model's (held-out rows, outputs), here and below."""
+        return fit_calibration(class_logits(output[self.judges.rows]), *self.judges[1:])
+
+    def judge(self, output: Tensor, calibration: Calibration | None = None) -> Judged:
+        logits = class_logits(output[self.judges.rows])
+        logits = logits if calibration is None else calibration.apply(logits)
+        return Judged(sample_losses(logits, self.judges.labels), *self.judges[1:])
+
+    def loss(self, output: Tensor, calibration: Calibration | None = None) -> float:
+        return balanced_mean(*self.judge(output, calibration)).value
+
+    def average(self, outputs: Sequence[Tensor]) -> Tensor:
+        """A factor for each of like candidates, so that their sum is an average of the best, each at its own scale."""
+        calibrations = [self.calibration(output) for output in outputs]
+        losses = torch.tensor([self.loss(*pair) for pair in zip(outputs, calibrations, strict=True)]).double()
+        shares = losses.nan_to_num(1e9).mul(-SHARPNESS * self.rarest).softmax(0)
+        return shares * shares.new_tensor([calibration.scale for calibration in calibrations])
+
+
+def _within_reach(generator: Any, rows: int, warn: bool) -> Any:
+    """Lower SMOTE's k to what `rows` allow. A fold, or a generator given by name, has no k for the user to set."""
+    generator = make_generator(generator)
+    if not isinstance(generator, SMOTE) or rows > generator.k:
+        return generator
+    if warn:
+        used = f"k={rows - 1}" if rows > 1 else "copies of that row"
+        message = f"The rarest class has {rows} training rows, too few for k={generator.k}. Using {used}."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    generator.k = rows - 1
+    return generator if rows > 1 else Bootstrap()
