@@ -14,6 +14,7 @@ from bclightning.errors import InputError
 from bclightning.jobs.cache import fingerprint
 from bclightning.jobs.host import Host
 from bclightning.jobs.pretrained_stage import embed_images, embed_texts
+from bclightning.jobs.resnet_stage import encode
 from bclightning.models.preprocessing import Preprocessing
 from bclightning.models.resnet import weights_file
 from bclightning.models.sentences import TextEncoder
@@ -39,8 +40,6 @@ def featurize(loaded: Loaded, split: Split, settings: JobSettings, host: Host) -
     if not settings.encoder.enabled:
         preprocessing = Preprocessing(loaded.kind, image_shape=shape)
         return preprocessing, preprocessing.image_features(loaded.rows).float()
-    from bclightning.jobs.resnet_stage import encode  # with Lightning, which is slow to import
-
     encoder, features = encode(loaded.rows, loaded.labels, split, settings, host, starting_weights(settings.encoder))
     return Preprocessing(loaded.kind, image_shape=shape, encoder=encoder), features
 

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,15 +13,15 @@ from torch import Tensor, nn
 from bclightning.errors import InputError
 from bclightning.jobs.cache import Entry
 from bclightning.jobs.host import Host
-from bclightning.jobs.loop import fit
 from bclightning.jobs.ranks import decided_by_first, device_of, is_first, world_size
 from bclightning.models.heads import make_head
 from bclightning.models.resnet import FEATURES, Encoder
-from bclightning.plugin.datamodule import ImbalancedDataModule
-from bclightning.plugin.module import BiasCorrectedModule
 from bclightning.settings.encoder import EncoderSettings
 from bclightning.settings.job import JobSettings
 from bclightning.synthesis.splits import Split
+
+if TYPE_CHECKING:
+    from bclightning.plugin.module import BiasCorrectedModule
 
 
 def encode(
@@ -40,6 +41,9 @@ def encode(
             encoder = _starting_encoder(pixels, split.train, seed, weights_file)
             checkpoint = entry.path.with_suffix(".ckpt")
             if settings.max_epochs:
+                from bclightning.jobs.loop import fit  # Lightning takes seconds to import
+                from bclightning.plugin.datamodule import ImbalancedDataModule
+
                 host.say(f"Training the encoder on {len(split.train):,} images ({settings.precision})")
                 data = ImbalancedDataModule(
                     pixels, labels, None, seed=seed, batch_size=settings.batch_size, split=split
@@ -60,7 +64,9 @@ def encode(
 
 def encoder_module(
     encoder: Encoder, classes: int, settings: EncoderSettings, clip: float | None = None
-) -> BiasCorrectedModule:
+) -> "BiasCorrectedModule":
+    from bclightning.plugin.module import BiasCorrectedModule
+
     network = nn.Sequential(encoder, make_head(FEATURES, [], [1.0] * classes))
     optimizer = partial(torch.optim.AdamW, fused=not clip)  # under mixed precision, Lightning cannot clip a fused step
     return BiasCorrectedModule(network, settings.method, lr=settings.lr, l2=settings.weight_decay, optimizer=optimizer)
