@@ -44,6 +44,12 @@ class Preprocessing:
     bits: int = 16
     """How many of a 16-bit image's are in use."""
 
+    @property
+    def prescaled(self) -> range:
+        """The features that must not be standardised again: those of texts that stand beside other columns."""
+        start = 0 if self.table is None else len(self.table.feature_names)
+        return range(start, start + len(self.scaling.mean)) if start and self.scaling is not None else range(0)
+
     def features(self, inputs: pd.DataFrame | Sequence[Path | bytes]) -> Tensor:
         """Of a table's rows, or of image or video files."""
         if self.table is None:

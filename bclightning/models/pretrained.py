@@ -71,8 +71,11 @@ class Scaling:
         return cls(train.mean(0), sd.clamp(min=0.1 * float(sd.square().mean().sqrt()) or 1.0))
 
     @classmethod
-    def of_texts(cls, train: Tensor, columns: int, variance: float = 64.0) -> "Scaling":
-        """One factor for each text column, which then varies as much as `variance` standardised columns together."""
+    def of_texts(cls, train: Tensor, columns: int, variance: float = 16.0) -> "Scaling":
+        """One factor for each text column, which then varies as much as `variance` standardised columns together.
+
+        Standardised one by one, the hundreds of features of a text that says nothing would drown a table's columns.
+        """
         totals = train.var(0, correction=0).view(columns, -1).sum(1)
         factors = torch.where(totals > 1e-6 * train.square().mean(), totals / variance, 1.0).sqrt()
         return cls(train.mean(0), factors.repeat_interleave(train.shape[1] // columns))

@@ -134,6 +134,7 @@ def test_texts_are_learnt_beside_other_columns_and_scored_as_in_training(notes, 
     for scores in (pd.read_csv("predictions.csv"), _load_pyfunc("run/models/weighted").predict(notes)):
         np.testing.assert_allclose(scores["score_balanced"][tested["row"] - 1], tested.iloc[:, -1], atol=1e-4)
     assert model.preprocessing.features(notes[:0]).shape == (0, 1 + 2 * 16)
+    assert model.preprocessing.prescaled == range(1, 33)
 
 
 def test_an_encoder_with_nothing_to_encode_is_refused(notes):
