@@ -169,14 +169,14 @@ class ImbalancedDataModule(LightningDataModule):
         return TrainingLoader(batches, self._epoch, *self._shard)
 
     def val_dataloader(self) -> EvaluationLoader | list[Any]:
-        return self._evaluation(self.split.val, self._limited("val", True), self._shard) if len(self.split.val) else []
+        return self._evaluation(self.split.val, self._limit("val"), self._shard) if len(self.split.val) else []
 
     def test_dataloader(self) -> EvaluationLoader:
-        return self._evaluation(self._test_rows, self._limited("test", False), self._shard)
+        return self._evaluation(self._test_rows, self._limit("test"), self._shard)
 
     def predict_dataloader(self) -> EvaluationLoader:
         """All test rows in the order of `split.test`, on every rank."""
-        return self._evaluation(self._test_rows, False, (0, 1))
+        return self._evaluation(self._test_rows, None, (0, 1))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         """Batches with synthetic rows are made on the device. NumPy's float64 becomes the module's type."""
@@ -214,12 +214,12 @@ class ImbalancedDataModule(LightningDataModule):
     def _epoch(self) -> int:
         return self.trainer.current_epoch if self.trainer else 0
 
-    def _limited(self, part: str, without_trainer: bool) -> bool:
-        """Whether only the first batches may be scored, which must then hold every class."""
+    def _limit(self, part: str) -> float | None:
+        """The number or share of batches that are scored, which must hold every class; None for all of them."""
         if self.trainer is None:
-            return without_trainer
+            return 1 if part == "val" else None
         limit = getattr(self.trainer, f"limit_{part}_batches")
-        return isinstance(limit, int) or limit < 1
+        return limit if isinstance(limit, int) or limit < 1 else None
 
     def _pairs(self, positions: np.ndarray) -> Pairs:
         return Pairs(self.rows.select(positions), self.labels[positions])
@@ -230,9 +230,11 @@ class ImbalancedDataModule(LightningDataModule):
         loader.epoch = int if self.trainer and self.trainer.overfit_batches else self._epoch
         return loader
 
-    def _evaluation(self, positions: np.ndarray, mixed: bool, shard: tuple[int, int]) -> EvaluationLoader:
+    def _evaluation(self, positions: np.ndarray, limit: float | None, shard: tuple[int, int]) -> EvaluationLoader:
         pairs, size = self._pairs(positions), self.evaluation_batch_size
-        order = interleaved(pairs.labels.numpy()) if mixed and len(pairs) > size else np.arange(len(pairs))
+        if limit and limit < 1:  # Lightning refuses a share that is less than one batch
+            size = min(size, max(1, int(limit * len(pairs))))
+        order = interleaved(pairs.labels.numpy()) if limit and len(pairs) > size else np.arange(len(pairs))
         weights = None if self.weights is None else self.weights[positions]
         return EvaluationLoader(pairs, Turns(order, size, shard, plain_labels(self.classes), weights))
 

@@ -105,7 +105,7 @@ class DatasetModule(ImbalancedDataModule):
         if name not in self._parts:
             raise InputError(f"There is no {name} dataset. Give from_datasets one, or do not call test or predict.")
         part: Any = self._parts[name]
-        mixed = not whole and self._limited(name, name == "val" and name in self._labels)
+        mixed = not whole and self._limit(name) and (self.trainer is not None or name in self._labels)
         order = (
             interleaved(encode_labels(self._labels_of(name), self.classes)[0].numpy())
             if mixed

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ModelPruning, StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch.plugins import AsyncCheckpointIO
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from bclightning.errors import DataWarning, InputError
-from bclightning.plugin.checkpoints import AVERAGED_FROM, Outcome, like, pack, unpack
+from bclightning.plugin.checkpoints import AVERAGED_FROM, like, pack, unpack
 from bclightning.plugin.contest import Contest
 from bclightning.plugin.referee import SCORE, Referee
 from bclightning.plugin.weights import EXTRA, Weights, candidate_weights, fingerprint, masks, same, snapshot
@@ -55,8 +56,11 @@ class Ending(Callback):
             self._score_as_it_is(trainer)
         self.settle(trainer)
         for saver in _savers(trainer) if remade else ():
-            for path in {saver.last_model_path, "" if saver.monitor else saver.best_model_path} - {""}:
-                self._rewrite(trainer, path)
+            last = "" if saver.save_last == "link" else saver.last_model_path
+            for path in filter(None, (last, "" if saver.monitor else saver.best_model_path)):
+                if trainer.is_global_zero:
+                    self._rewrite(trainer, path)
+            trainer.strategy.barrier()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """A fit that is resumed after its last epoch has no end of training."""
@@ -100,13 +104,18 @@ class Ending(Callback):
         monitored = any(now is not then for now, then in zip(self._scores, before, strict=False))
         latest, contest = self.referee.latest, outcome.contest
         if outcome.settled:
-            best = {n: b | {"weights": candidate_weights(state, 0)} for n, b in contest.best.items()}
-            contest = replace(contest, best=best or {0: _unscored(None) | {"weights": candidate_weights(state, 0)}})
+            contest = self._settled()
         elif monitored and latest and latest[0] == trainer.global_step:
             contest = latest[1]
         elif monitored or self._pruned() != self._masks:
             contest = replace(contest, best={contest.leader: _unscored(trainer.current_epoch)})
         pack(checkpoint, live, len(module.copies), contest)
+
+    def _settled(self) -> Contest:
+        """The contest whose leader is the module's model as it is now."""
+        contest, weights = self.module.outcome.contest, candidate_weights(self.module.state_dict(), 0)
+        best = contest.best.get(contest.leader, _unscored(None)) | {"weights": weights}
+        return replace(contest, best={contest.leader: best})
 
     def _pruned(self) -> int:
         return sum(int((mask == 0).sum()) for _, mask in masks(self.module))
@@ -145,14 +154,16 @@ class Ending(Callback):
             )
 
     def _rewrite(self, trainer: Trainer, path: str) -> None:
-        """This checkpoint was written before the callbacks made the final model. It resumes as it did."""
-        if trainer.is_global_zero and not getattr(trainer.strategy.checkpoint_io, "_executor", None):
-            checkpoint = trainer.strategy.checkpoint_io.load_checkpoint(path, weights_only=False)
-            outcome, state = self.module.outcome, unpack(checkpoint)
-            extra = Outcome(outcome.schema, outcome.contest, outcome.history).state(state[EXTRA].get("fit"))
-            pack(checkpoint, like(state, {**state, EXTRA: extra}), len(self.module.copies), outcome.contest)
-            trainer.strategy.checkpoint_io.save_checkpoint(checkpoint, path)
-        trainer.strategy.barrier()
+        """Put the final model into a checkpoint of the last step, which was written before the callbacks made it."""
+        files, outcome = trainer.strategy.checkpoint_io, self.module.outcome
+        if isinstance(files, AsyncCheckpointIO):  # it may still be writing
+            return
+        checkpoint = files.load_checkpoint(path, weights_only=False)
+        if checkpoint["global_step"] == trainer.global_step:
+            state = unpack(checkpoint)
+            extra = replace(outcome, settled=False).state(state[EXTRA].get("fit"))
+            pack(checkpoint, like(state, {**state, EXTRA: extra}), len(self.module.copies), self._settled())
+            files.save_checkpoint(checkpoint, path)
 
 
 def _unscored(epoch: int | None) -> dict[str, Any]:

@@ -57,7 +57,9 @@ class Schema:
         """A batch's inputs, and its labels or None."""
         if isinstance(batch, Mapping):
             key = next((key for key in (self.label, *LABEL_KEYS) if key in batch), None)
-            return Inputs((), {name: value for name, value in batch.items() if name != key}), batch.get(key)
+            rest = dict(batch)
+            labels = rest.pop(key, None)
+            return Inputs((), rest), labels
         if not isinstance(batch, tuple | list) or isinstance(batch[0], str):
             return Inputs((batch,), {}), None
         if len(batch) != self.members or isinstance(self.label, str):

@@ -55,7 +55,6 @@ class Upkeep(Callback):
         self._parameters = named_parameters(module)
         own, *others = (named_parameters(candidate) for candidate in module.candidates)
         self._twins = [(p, [other[name] for other in others]) for name, p in own.items()] if others else []
-        self._layers = list(zip(*(candidate.modules() for candidate in module.candidates), strict=True))
         self._follow()
         self._frozen = [parameter for parameter in self._parameters.values() if not parameter.requires_grad]
         self._waiting = self._frozen
@@ -129,7 +128,9 @@ class Upkeep(Callback):
         for parameter, twins in self._twins:
             for twin in twins:
                 twin.requires_grad = parameter.requires_grad
-        for layer, *others in self._layers if self._twins else ():
+        for layer, *others in (
+            zip(*(one.modules() for one in self.module.candidates), strict=False) if self._twins else ()
+        ):
             for name in ("training", "track_running_stats", "p"):
                 for other in others if name in vars(layer) else ():
                     vars(other)[name] = vars(layer)[name]

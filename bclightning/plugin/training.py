@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from types import MethodType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -58,8 +59,12 @@ class FromBatches:
     def __init__(self, module: "BiasCorrectedModule", data: ImbalancedDataModule) -> None:
         self.module, augmentation = module, data.augmentation
         self.objectives = [augmentation.objective(module.method, one, module.guards) for one in module.strengths]
-        self.layers = [batch_norms(candidate) for candidate in module.candidates]
         self._evidence = _evidence(augmentation, module, max(PROBE_ROWS, data.evaluation_batch_size // 2))
+
+    @cached_property
+    def layers(self) -> list[Any]:
+        """Found at the first step, as `sync_batchnorm` replaces them after the setup."""
+        return [batch_norms(candidate) for candidate in self.module.candidates]
 
     def losses(self, batch: Batch) -> Tensor:
         """The same on every rank."""

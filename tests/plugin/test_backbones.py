@@ -197,6 +197,8 @@ def test_a_hugging_face_model_on_a_hugging_face_dataset(tmp_path):
     scored = float(runner.checkpoint_callback.best_model_score)
     for one in (module, loaded):
         assert balanced_loss(one.predict_proba(collate(list(parts[1]))), Y[VAL]) == pytest.approx(scored, abs=1e-5)
+    texts = collate.tokenizer(["prize a", "a"], add_special_tokens=False, padding=True, return_tensors="pt")
+    assert module.predict_proba(texts).argmax(1).tolist() == [1, 0]
     assert runner.test(module, data, "best", verbose=False)[0]["test/roc_auc"] > 0.95
 
 

@@ -120,6 +120,7 @@ def test_limited_validation_of_sorted_rows_scores_every_class(recwarn):
         backbone, head = layers()
         trainer(1, limit_val_batches=1).fit(BiasCorrectedModule(head, encoder=backbone), source)
         assert next(iter(source.val_dataloader()))[1].unique().tolist() == [0, 1]
+    trainer(1, limit_val_batches=0.25).fit(BiasCorrectedModule(nn.Linear(4, 1)), source)
     assert not [warning for warning in recwarn if warning.category is DataWarning]
 
 
