@@ -17,6 +17,7 @@ seed: 0
 methods: [weighted, bc] # also raw, syn, bc_paper and auto
 rho: 1.0
 l2: auto
+calibrate: auto # scale the logits on held-out rows; auto: unless l2 is a number
 rank: auto # shared directions; auto: at the largest ratio of eigenvalues
 max_rank: null # the most that auto considers; null: half the tasks or features, whichever are more
 folds: 3 # of each task, when it plays the new one

@@ -19,6 +19,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from bclightning.errors import DataWarning, InputError
 from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.multitask import SharedSubspace, leave_one_task_out
+from bclightning.synthesis.sources import Source
 
 QUICK = BiasCorrectedClassifier(method="weighted", l2=0.01)
 
@@ -192,6 +193,23 @@ def test_the_command_scores_each_task_of_a_users_table(tmp_path):
     np.testing.assert_allclose(results[expected.columns[1:]], expected.iloc[:, 1:], atol=1e-4)
     assert f"{expected['transfer_balanced_bce'].mean():.3f}" in shown
     assert len(pd.read_csv(tmp_path / "run" / "subspace.csv")) == 2 * 10
+
+
+@pytest.mark.parametrize(
+    "roles",
+    [["transfer", "data.task=site", "data.target=sick"], ["effect", "data.treatment=sick", "data.outcome=site"]],
+)
+def test_the_commands_give_synthetic_rows_valid_levels(roles, workdir, monkeypatch):
+    X, y, task, _ = planted(tasks=3, features=2, rank=1)
+    pd.DataFrame({"x": X[:, 0], "ward": np.where(X[:, 1] > 0, "east", "west"), "site": task, "sick": y}).to_csv(
+        "t.csv", index=False
+    )
+    drawn, draw = [], Source.draw
+    monkeypatch.setattr(Source, "draw", lambda *args, **kw: drawn.append(draw(*args, **kw)) or drawn[-1])
+    settings = ["data.path=t.csv", "methods=syn", "generator=gaussian", "l2=0.01", "tracking=none", "hydra.run.dir=run"]
+    assert support.command(*roles, *settings) == 0
+    levels = np.vstack([rows[:, 1:] for rows in drawn if rows.shape[1] == 3])
+    assert np.unique(levels, axis=0).tolist() == [[0, 1], [1, 0]]
 
 
 def test_the_command_takes_a_tiny_task_unless_k_is_set(workdir, capsys):

@@ -26,6 +26,7 @@ class Table(NamedTuple):
     """The columns that the command asked for, in that order."""
     features: np.ndarray
     feature_names: list[str]
+    one_hot_groups: list[list[int]]
 
 
 class Analysis:
@@ -54,7 +55,7 @@ class Analysis:
         )
         say(f"{data.path}: {len(frame):,} rows, {len(encoder.columns):,} feature columns")
         show_columns(encoder, briefly=True)
-        return Table(frame[names], encoder.transform(rest), encoder.feature_names)
+        return Table(frame[names], encoder.transform(rest), encoder.feature_names, encoder.one_hot_groups)
 
     def params(self, method: str) -> dict[str, Any]:
         generator = HydraConfig.get().runtime.choices["generator"]

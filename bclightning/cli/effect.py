@@ -26,8 +26,8 @@ def estimate_effects(config: DictConfig) -> None:
     data = table.features, _treated(table.roles[treatment], settings.data.treated), numeric_column(table.roles, outcome)
     if not settings.restore_prevalence:
         complain("Warning: with restore_prevalence=false, a wrong outcome model biases the estimate.", "yellow")
-    names = ("estimand", "generator", "rho", "l2", "outcome_model", "folds", "clip", "restore_prevalence")
-    options = {name: getattr(settings, name) for name in names}
+    names = ("estimand", "generator", "rho", "l2", "calibrate", "outcome_model", "folds", "clip", "restore_prevalence")
+    options = {name: getattr(settings, name) for name in names} | {"one_hot_groups": table.one_hot_groups}
     effects = {
         method: treatment_effect(*data, method=method, random_state=settings.seed, **options)
         for method in settings.methods

@@ -42,6 +42,7 @@ def evaluate_transfer(config: DictConfig) -> None:
             classifier = BiasCorrectedClassifier(
                 generator, settings.rho, method, settings.l2, random_state=settings.seed
             )
+            classifier.set_params(calibrate=settings.calibrate, one_hot_groups=table.one_hot_groups)
             subspace = SharedSubspace(classifier, settings.rank, settings.max_rank)
             scores = leave_one_task_out(*data, subspace, settings.folds, settings.seed)
             results += [analysis.params(method) | row for row in scores.to_dict("records")]

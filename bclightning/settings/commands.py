@@ -99,6 +99,7 @@ class AnalysisSettings:
     generator: Any = "smote"
     rho: float = setting(1.0, RHO)
     l2: float | str = setting("auto", PENALTY)
+    calibrate: bool | str = setting("auto", SWITCH.otherwise("auto"))
     folds: int = 5
     data: TableColumns = section(TableColumns)
     tracking: TrackingSettings = section(TrackingSettings)
