@@ -21,10 +21,10 @@ from bclightning.estimator.samples import group_codes, labelled, without_copies
 from bclightning.generators import make_generator
 from bclightning.losses import Guards, class_logits
 from bclightning.methods import ALL_METHODS, check_method
-from bclightning.rows import CHUNK_VALUES, as_tensor
+from bclightning.rows import CHUNK_VALUES, Rows, as_tensor
 from bclightning.scoring.decision import Decision, Threshold, choose_threshold
 from bclightning.scoring.priors import Prior, class_ratio, shift_logits
-from bclightning.synthesis.augmentation import Synthesis
+from bclightning.synthesis.augmentation import Augmentation, Synthesis
 
 GENERATOR_ROWS = 20
 """Merging copies leaves a generator this many rows. Only "smote", given by name, adapts to fewer."""
@@ -105,6 +105,13 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
             added |= {"threshold_": None, "threshold_note_": "", "_head": None, "_masses": state["class_counts_"]}
         super().__setstate__(added | state)
 
+    def set_params(self, **params: Any) -> Self:
+        """`generator__k` and the like also reach a generator that was given by name."""
+        generator = params.get("generator", self.generator)
+        if isinstance(generator, str) and any(key.startswith("generator__") for key in params):
+            params["generator"] = make_generator(generator)
+        return super().set_params(**params)
+
     def fit(
         self, X: Any, y: Any, eval_set: Sequence[Any] | None = None, *, groups: Any = None, sample_weight: Any = None
     ) -> Self:
@@ -128,15 +135,9 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         self._masses = train.labels.bincount(train.weights).numpy()
         self._ratio(self.prior)
         problem = self._problem(train, eval_set, None if groups is None else group_codes(groups, len(rows))[kept])
-        fit = fit_heads(
-            problem,
-            [self.method],
-            l2=l2,
-            calibrate=calibrate,
-            use_folds=eval_set is None or not self._costly(),
-            centres=self.auto_centres,
-            hold_out=bool(decision),
-        )[self.method]
+        (fit,) = fit_heads(
+            problem, [self.method], l2=l2, calibrate=calibrate, centres=self.auto_centres, hold_out=bool(decision)
+        ).values()
         if fit.runaway:
             instead = "the uncorrected fit" if eval_set is None else "the best validated step"
             warnings.warn(
@@ -203,6 +204,8 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
                 raise InputError("eval_set must be one pair. Pass eval_set=(X_val, y_val), or add their weights.")
             X, y, weights = (*eval_set, None)[:3]
             validation = labelled(dense(self._read(X)), y, weights, self, self.classes_)[0]
+        if self.method not in ("raw", "weighted"):
+            Augmentation(Rows(train.rows), train.labels, self.classes_.tolist(), synthesis, 0).warn_of_identical_rows()
         if self.l2 == "auto" and groups is None:
             train = without_copies(train, fewest=1 if self.generator == "smote" else GENERATOR_ROWS)
         seed = int(check_random_state(self.random_state).randint(2**31))
@@ -216,13 +219,6 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         if self.encoder_ is not None:
             raise InputError("one_hot_groups is for an X of numbers, and this DataFrame is encoded here. Use 'auto'.")
         return checked_groups(self.one_hot_groups, rows)
-
-    def _costly(self) -> bool:
-        return (
-            self.method not in ("raw", "weighted")
-            and self.generator is not None
-            and make_generator(self.generator).costly
-        )
 
     def _threshold(self, decision: Decision, held_out: HeldOut | None) -> Threshold:
         if held_out is None or len(held_out.labels.unique()) < 2:

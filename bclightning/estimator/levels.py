@@ -10,7 +10,7 @@ from bclightning.errors import InputError
 
 
 def detect_groups(rows: np.ndarray, known: Sequence[Sequence[int]] = ()) -> list[list[int]]:
-    """The `known` groups, and every run of other 0/1 columns in which no row has two 1s.
+    """The `known` groups, and every run of other 0/1 columns in which no row has two 1s, be it a single column.
 
     Runs with a 1 in every row are found first, so that one with a dropped level cannot take their columns.
     """
@@ -27,7 +27,7 @@ def detect_groups(rows: np.ndarray, known: Sequence[Sequence[int]] = ()) -> list
             while (found := ones.get(start + len(run))) is not None and not covered[found].any():
                 covered[found] = True
                 run.append(start + len(run))
-            if len(run) > 1 and (covered.all() if complete else covered.any()):
+            if covered.any() and covered.all() == complete:
                 groups.append(run)
                 for column in run:
                     del ones[column]

@@ -121,7 +121,7 @@ def test_a_fixed_penalty_is_for_standardised_columns_also_if_they_are_one_hot():
 
 def test_a_group_with_a_dropped_level_takes_no_column_from_its_neighbour():
     first, second = np.eye(3)[[0, 1, 2, 0, 1, 2]][:, 1:], np.eye(3)[[0, 1, 2, 2, 1, 1]]
-    assert detect_groups(np.column_stack([first, second, np.arange(6), np.arange(6) % 2])) == [[0, 1], [2, 3, 4]]
+    assert detect_groups(np.column_stack([first, second, np.arange(6), np.arange(6) % 2])) == [[0, 1], [2, 3, 4], [6]]
 
 
 @pytest.mark.parametrize("method", ["raw", "weighted"])
@@ -173,11 +173,17 @@ def test_groups_and_weights_are_routed(problems):
     assert len(problems) == 2
 
 
-def test_a_generators_settings_can_be_searched():
-    model = BiasCorrectedClassifier(SMOTE(), method="syn", l2=0.01)
+def test_a_rare_class_of_identical_rows_is_warned_of():
+    with pytest.warns(DataWarning, match="identical"):
+        BiasCorrectedClassifier(method="syn", l2=0.1).fit(np.where(Y[:, None], 1.0, X), Y)
+
+
+@pytest.mark.parametrize("generator", ["smote", SMOTE()], ids=["name", "object"])
+def test_a_generators_settings_can_be_searched(generator):
+    model = BiasCorrectedClassifier(generator, method="syn", l2=0.01)
     search = GridSearchCV(model, {"generator__k": [1, 7]}, cv=2, scoring="neg_log_loss").fit(X, Y)
     assert len(set(search.cv_results_["mean_test_score"])) == 2
-    assert model.generator.k == 5
+    assert model.generator == "smote" or model.generator.k == 5
 
 
 @pytest.mark.parametrize(
