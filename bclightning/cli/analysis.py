@@ -45,7 +45,7 @@ class Analysis:
         if missing := [key for key in ("path", *roles) if getattr(data, key) is None]:
             usage = " ".join(f"data.{key}={'FILE' if key == 'path' else 'COLUMN'}" for key in missing)
             raise InputError(f"The table is not fully described. Add {usage}.")
-        frame = read_table(str(data.path), self.settings.read)
+        frame = read_table(str(data.path), self.settings.read, level_columns=data.categorical)
         names = [find_column(frame, getattr(data, role), f"data.{role}") for role in roles]
         if len(set(names)) < len(names):
             raise InputError(f"data.{' and data.'.join(roles)} are both {names[0]!r}. Name different columns.")
