@@ -102,7 +102,7 @@ def _tree_members(trials: Trials) -> Iterator[Member]:
     yield forest_member(trials, None)
     problem = trials.problem
     columns = problem.train.rows.shape[1] - sum(len(group) - 1 for group in problem.synthesis.one_hot_groups)
-    if columns > max(EMBEDDING, min(problem.counts)):
+    if columns - len(problem.prescaled) > max(EMBEDDING, min(problem.counts)):
         return
     borrowing = replace(problem.synthesis, generator=Borrowed(0.8, 0.5), rho=1.0, synthetic_minority=None)
     if trials.whole.augmentation(borrowing).synthetic_counts:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -123,7 +124,8 @@ def _standardised(problem: Problem) -> tuple[Scaling, Problem]:
         counted = train.weights.nonzero()[:, 0]
         if len(train.labels[counted].unique()) == len(problem.classes):  # else `Augmentation` names the lost class
             train, groups = train.select(counted), None if groups is None else groups[counted.numpy()]
-    scaling, rows = Scaling.fit(train.rows, train.weights, problem.synthesis.one_hot_groups)
+    unscaled = [*chain.from_iterable(problem.synthesis.one_hot_groups), *problem.prescaled]
+    scaling, rows = Scaling.fit(train.rows, train.weights, unscaled)
     if validation is not None:
         validation = validation._replace(rows=scaling(validation.rows, rows.dtype)) if len(validation.rows) else None
     return scaling, replace(problem, train=train._replace(rows=rows), validation=validation, groups=groups)

@@ -37,6 +37,8 @@ class Problem:
     seed: int
     groups: np.ndarray | None = None
     """One for each training row. A fold holds out whole groups."""
+    prescaled: Sequence[int] = ()
+    """Centred columns that keep their scale, so that a text's hundreds of features do not drown a table's few."""
 
     @cached_property
     def counts(self) -> list[int]:

@@ -20,14 +20,14 @@ class Scaling(NamedTuple):
 
     @classmethod
     def fit(
-        cls, source: Tensor, weights: Tensor | None = None, one_hot_groups: Sequence[Sequence[int]] = ()
+        cls, source: Tensor, weights: Tensor | None = None, unscaled: Sequence[int] = ()
     ) -> tuple["Scaling", Tensor]:
-        """The scaling and the scaled rows. Constant columns become exactly 0, and one-hot columns stay as they are."""
+        """The scaling and the scaled rows. Constant columns become exactly 0, and `unscaled` ones stay as they are."""
         rows = empty_rows(len(source), source, torch.float64 if source.numel() <= FLOAT64_VALUES else torch.float32)
-        levels = [column for group in one_hot_groups for column in group]
+        kept = list(unscaled)
         # Measured from a row of its own, a column keeps its precision however far it lies from 0.
         origin = source[0].to(torch.float64, copy=True)
-        origin[levels] = 0
+        origin[kept] = 0
         size = max(1, (1 << 17) // source.shape[1])
         sums, squares = torch.zeros_like(origin), torch.zeros_like(origin)
         masses = origin.new_ones(len(source)) if weights is None else weights.double()
@@ -39,7 +39,7 @@ class Scaling(NamedTuple):
         mean = sums / masses.sum()
         scale = (squares / masses.sum() - mean**2).clamp(min=0).sqrt()
         scale[scale <= 1e-14 * origin.abs()] = 1  # no spread beyond rounding error
-        mean[levels], scale[levels] = 0, 1
+        mean[kept], scale[kept] = 0, 1
         return cls(origin + mean, scale), rows.sub_(mean.to(rows.dtype)).div_(scale.to(rows.dtype))
 
     def __call__(self, rows: Tensor, dtype: torch.dtype) -> Tensor:

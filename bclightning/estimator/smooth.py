@@ -47,7 +47,7 @@ class _Squashed(NamedTuple):
 def smooth_members(trials: Trials, centres: int) -> Iterator[Member]:
     problem = trials.problem
     wide = problem.train.rows.shape[1] > WIDE
-    bends = _fit_bends(problem.train.rows[trials.whole.sample(5000)].float())
+    bends = _fit_bends(problem.train.rows[trials.whole.sample(5000)].float(), list(problem.prescaled))
 
     def squashed(part: Part) -> _Squashed:
         train = problem.train.select(part.sample(max(2000 if wide else 8000, 3 * min(problem.counts))))
@@ -60,7 +60,7 @@ def smooth_members(trials: Trials, centres: int) -> Iterator[Member]:
     yield _novelty(trials, parts, bends)
 
 
-def _fit_bends(rows: Tensor) -> Tensor:
+def _fit_bends(rows: Tensor, prescaled: list[int]) -> Tensor:
     """Gives a column a spread of about 1, but keeps a rare value or level from standing far out."""
     ordered = rows.sort(0).values
     low, middle, high = (ordered[(len(rows) - 1) * quarter // 4] for quarter in (1, 2, 3))
@@ -69,6 +69,7 @@ def _fit_bends(rows: Tensor) -> Tensor:
     span = bent[-1] - bent[0]
     two_valued = ((ordered == ordered[0]) | (ordered == ordered[-1])).all(0)
     factor = torch.where(two_valued, 1.5 / span, torch.minimum(1 / bent.std(0), 5 / span)).where(span > 1e-6, 0)
+    factor[prescaled] *= rows.std(0)[prescaled]
     return torch.stack([middle, spread, bent.mean(0), factor])
 
 

@@ -38,7 +38,7 @@ def floats(rows: torch.Tensor) -> np.ndarray:
 
 
 def grow(rows: np.ndarray, wanted: np.ndarray, weights: np.ndarray, **settings: Any) -> Any:
-    with config_context(skip_parameter_validation=True):
+    with config_context(skip_parameter_validation=True, assume_finite=True):
         return ExtraTreeRegressor(**settings).fit(rows, wanted, weights, check_input=False).tree_
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from bclightning.estimator.paths import WIDE, Shape
 from bclightning.estimator.solver import linear_logits
 from bclightning.estimator.trials import Part, Trials
 from bclightning.scoring.calibration import balanced_shares
-from bclightning.scoring.selection import DEFAULT_MARGIN, choose
+from bclightning.scoring.selection import DEFAULT_MARGIN, balanced_mean, choose
 from bclightning.scoring.strength import Judged, choose_strength
 from bclightning.synthesis.augmentation import Synthesis
 
@@ -24,6 +24,9 @@ WIDE_L2_FACTORS = (30.0, 100.0, 300.0, 1000.0, 10.0, 3.0, 0.5)
 
 LIGHTER_MARGIN = 2.0
 """The standard errors of validation gain that a correction needs to bring a lighter penalty with it."""
+
+NEGLIGIBLE = 0.002
+"""A difference in calibrated loss that decides nothing, however sure it is."""
 
 Setting = tuple[float, float]
 """A penalty and a strength."""
@@ -43,7 +46,7 @@ class Search:
 
     Args:
         l2: `None` to choose it.
-        calibrated: Judge held-out logits after calibration, because the model will get it.
+        calibrated: The model will be calibrated, so a choice must also hold up after that.
     """
 
     def __init__(
@@ -80,7 +83,7 @@ class Search:
         """Choose the penalty without the correction, then the strength, and fit on all training rows."""
         chosen = self.penalties[0]
         if len(self.penalties) > 1 and len(self.trials.labels):
-            chosen = self.penalties[_winner([self._judge(output) for output in self.path()[1]], DEFAULT_MARGIN)]
+            chosen = self._penalty()
         penalty, strength = self._with_strength(chosen)
         final = self.whole
         if self.trials.whole.resized(self.synthesis, thin=True).thinned:
@@ -91,16 +94,32 @@ class Search:
             (coefficients, runaway), strength = final.fit(penalty), 0.0
         return LinearModel(coefficients, penalty, strength, self.whole.delta0(coefficients), runaway)
 
+    def _penalty(self) -> float:
+        """The best as it stands, unless another is clearly better once both are calibrated."""
+        trials, outputs = self.trials, self.path()[1]
+        plain = _winner([trials.judge(output) for output in outputs], DEFAULT_MARGIN)
+        if not self.calibrated:
+            return self.penalties[plain]
+        judged = [trials.judge(output, trials.calibration(output)) for output in outputs]
+        losses = [balanced_mean(*one).value for one in judged]
+        rivals = [plain, *(k for k, loss in enumerate(losses) if loss < losses[plain] - NEGLIGIBLE)]
+        return self.penalties[rivals[_winner([judged[k] for k in rivals], DEFAULT_MARGIN)]]
+
     def _with_strength(self, chosen: float) -> Setting:
         guards, whole = self.trials.problem.guards, self.whole
         first, *others = guards.strengths_for(self.method)
         if not others:
             return chosen, first
 
+        @cache
+        def output(setting: Setting) -> Tensor:
+            return self._outputs([fits.fit(*setting).coefficients for fits in self.fits])
+
         def held_out(setting: Setting) -> Judged:
-            pairs = zip(self.fits, self.trials.parts, strict=True)
-            points = [fits.fit(*setting).coefficients for fits, part in pairs if len(part.held.labels)]
-            return self._judge(self._outputs(points))
+            return self.trials.judge(output(setting))
+
+        def calibrated_loss(setting: Setting) -> float:
+            return self.trials.loss(output(setting), self.trials.calibration(output(setting)))
 
         def trained_on(setting: Setting) -> Judged:
             return judge(whole.fit(*setting).coefficients, whole.real)
@@ -111,10 +130,13 @@ class Search:
                 return False
             # A lighter penalty always suits the training rows, so validation must be sure, and not of it alone.
             hurdles = [((chosen, first), LIGHTER_MARGIN), ((penalty, first), 0.0)] if penalty < chosen else []
-            return all(_winner([held_out(rival), held_out(setting)], errors) for rival, errors in hurdles)
+            if not all(_winner([held_out(rival), held_out(setting)], errors) for rival, errors in hurdles):
+                return False
+            return not self.calibrated or calibrated_loss(setting) < calibrated_loss((chosen, first)) + NEGLIGIBLE
 
-        # Without calibration, a heavy penalty may have been chosen to hide the synthetic rows' bias.
-        penalties = [chosen] if self.calibrated else [penalty for penalty in self.penalties if penalty <= chosen]
+        # A heavy penalty may have been chosen to hide the synthetic rows' bias, so the correction tries lighter ones.
+        # Wide data needs its penalty against overfitting, and the fits are dear.
+        penalties = [chosen] if self.wide and self.calibrated else [one for one in self.penalties if one <= chosen]
         candidates = [(chosen, first), *((penalty, strength) for penalty in penalties for strength in others)]
         return choose_strength(candidates, guards, trained_on, held_out, allowed)
 
@@ -135,11 +157,8 @@ class Search:
         return whole.solutions["shape"]
 
     def _outputs(self, points: Sequence[Tensor]) -> Tensor:
-        pairs = zip(self.trials.parts, points, strict=False)
+        pairs = zip(self.trials.parts, points, strict=True)
         return torch.cat([linear_logits(part.held.rows, point) for part, point in pairs])
-
-    def _judge(self, output: Tensor) -> Judged:
-        return self.trials.judge(output, self.trials.calibration(output) if self.calibrated else None)
 
 
 def _winner(judged: Sequence[Judged], margin: float) -> int:

@@ -16,7 +16,14 @@ _PERIODS = 20
 def solve(inputs: Inputs, settings: JobSettings, methods: Sequence[str]) -> dict[str, Contender]:
     data, ones = inputs.augmentation, [1.0] * len(inputs.loaded.classes)
     problem = Problem(
-        inputs.train, inputs.validation, data.classes, data.synthesis, settings.guards, data.seed, _fold_groups(inputs)
+        inputs.train,
+        inputs.validation,
+        data.classes,
+        data.synthesis,
+        settings.guards,
+        data.seed,
+        _fold_groups(inputs),
+        inputs.preprocessing.prescaled,
     )
     # An encoder that has seen every training image leaves no fold held out, and it is non-linear already.
     unseen = not settings.encoder.sees_training_rows

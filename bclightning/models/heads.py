@@ -77,9 +77,10 @@ def make_head(features: int, hidden: Sequence[int], class_weights: Sequence[floa
 def describe_head(head: nn.Sequential) -> dict[str, Any]:
     """The JSON from which `empty_head` builds a head that takes this one's `state_dict`."""
     if isinstance(head[0], PreciseLinear):
-        return {"kind": "linear", "features": head[0].in_features}
+        return {"kind": "linear", "features": head[0].in_features, "hidden": [], "centres": 0}
     if isinstance(head[0], Blend):
-        return {"kind": "blend", "features": len(head[0].mean), "members": head[0].describe()}
+        members, centres = head[0].describe(), sum(len(getattr(one, "centres", ())) for one in head[0].members)
+        return {"kind": "blend", "features": len(head[0].mean), "hidden": [], "centres": centres, "members": members}
     linear = [layer for layer in head if isinstance(layer, nn.Linear)]
     centres = len(head[0].centres) if isinstance(head[0], RadialFeatures) else 0
     hidden = [layer.out_features for layer in linear[:-1]]
