@@ -64,6 +64,8 @@ def to_floats(cells: Cells, decimal: str) -> np.ndarray:
     """Read trimmed cells as float64, with NaN for whatever is not a number under this decimal mark."""
     if decimal == "." and (plain := _plain_floats(cells)) is not None:
         return plain
+    if not matches(cells, r"(?i)\d|[^ -~]|inf").any():  # plain words
+        return np.full(len(cells), np.nan)
     percent = matches(cells, r"%\)?$")
     if matches(cells, r"[^ -~]").any():
         cells = pc.utf8_normalize(cells, "NFKC")

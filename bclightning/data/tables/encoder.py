@@ -63,7 +63,7 @@ class TableEncoder:
         origin = Origin.of(frame)
         kinds: dict[str, Kind] = {}
         features: dict[str, Feature] = {}
-        merged = []
+        doubts = []
         for name, series in _select(frame.iloc[positions], list(map(str, frame.columns))).items():
             stated = name in chosen or origin.declared.get(name) == "category" or series.dtype == "category"
             if isinstance(series.dtype, pd.StringDtype):  # its distinct cells are then found once
@@ -74,8 +74,8 @@ class TableEncoder:
             elif kinds[name] == "category":
                 features[name] = CategoryFeature.fit(series, exact=stated)
             if name in features and not (name in chosen and kinds[name] == "number"):
-                merged.append((name, _merged(series, features[name])))
-        warn_of_columns(merged)
+                doubts.append((name, _doubtful_levels(series, features[name])))
+        warn_of_columns(doubts)
         if not features and "embedded" not in kinds.values():
             found = listing(f"{name}: {kind}" for name, kind in kinds.items()) or "there are none"
             raise InputError(
@@ -194,9 +194,14 @@ class TableEncoder:
             start = stop
 
 
-def _merged(series: pd.Series, feature: Feature) -> str | None:
+def _doubtful_levels(series: pd.Series, feature: Feature) -> str | None:
     if isinstance(feature, CategoryFeature):
         alike = [] if feature.exact else lookalikes(series)
+        words = {fold(level) for level in feature.levels if isinstance(level, str)}
+        if not alike and (
+            stopped := [level for level in feature.levels if fold(level)[-1:] == "." and fold(level)[:-1] in words]
+        ):
+            return f"has {listing(stopped, 5)} with and without the full stop, as separate levels. Check the file."
     else:
         alike = (
             lookalikes(series) if holds_numbers(series) or (not feature.unit and series.nunique() <= MAX_LEVELS) else []

@@ -5,7 +5,7 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable
-from itertools import accumulate, islice, pairwise
+from itertools import islice, pairwise
 from statistics import median_high, mode
 from typing import NamedTuple
 
@@ -61,6 +61,8 @@ def column_names(header: Iterable[object], remedy: str | None = "Rename them.") 
     for position, name in enumerate(names):
         names[position] += f".{seen[fold(name)]}" if seen[fold(name)] else ""
         seen[fold(name)] += 1
+    if repeated:
+        warnings.warn(f"Repeated names are numbered, as a, a.1, a.2: {listing(repeated)}.", DataWarning, stacklevel=2)
     return column_names(names) if repeated else names
 
 
@@ -190,7 +192,7 @@ def _with_groups(header: Row, above: Row | None, width: int) -> list[str]:
     counts = Counter(fold(name) for name in filled_cells(header).values())
     if len(upper) < 2 or (max(upper) < 2 and max(counts.values()) < 2) or any(map(NUMBER.fullmatch, upper.values())):
         return names
-    groups = accumulate((upper.get(position, "") for position in range(len(names))), lambda last, new: new or last)
+    groups = [upper.get(max((at for at in upper if at <= position), default=-1), "") for position in range(len(names))]
     return [
         f"{group} {name}" if counts[fold(name)] > 1 else name.strip(PADDING) or upper.get(position, "")
         for position, (group, name) in enumerate(zip(groups, names, strict=True))

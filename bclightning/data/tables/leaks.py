@@ -1,5 +1,7 @@
 """Find the columns that would make a test look better than new rows will."""
 
+from statistics import fmean
+
 import numpy as np
 import pandas as pd
 
@@ -23,14 +25,19 @@ def warn_of_leaks(frame: pd.DataFrame, encoder: TableEncoder, labels: np.ndarray
     members = [np.flatnonzero(classes == code) for code in range(classes.max() + 1)]
     chosen = np.sort(np.concatenate([_evenly(some, max(_ROWS // len(members), 100)) for some in members]))
     sample, spread = frame.iloc[rows[chosen]], frame.iloc[_evenly(rows, _ROWS)]
+    sampled = classes[chosen]
     own_names = {str(column): column for column in frame.columns}
     findings = []
     for name, feature in encoder.features.items():
         column = own_names[name] if name in own_names else find_column(frame, name, "the column")
         is_number = isinstance(feature, NumberFeature)
-        auc = _auc_alone(feature.read(sample[column], Survey()), classes[chosen], ordered=is_number)
+        values = feature.read(sample[column], Survey())
+        follows = is_number and _follows_order(feature.read(spread[column], Survey()))
+        if is_number and not follows and len(members) == 2 and _overlap(values, sampled == 1):
+            continue
+        auc = _auc_alone(values, sampled, ordered=is_number)
         remedy = f"leave it out with data.drop={as_setting(name)}"
-        if is_number and _follows_order(feature.read(spread[column], Survey())):
+        if follows:
             finding = (
                 "follows the order of the rows, as a record number or a timestamp does"
                 + (f", and alone gives an AUC of {auc:.2f}" if auc > 0.6 else "")
@@ -48,6 +55,15 @@ def _evenly(items: np.ndarray, most: int) -> np.ndarray:
     return items if len(items) <= most else items[np.linspace(0, len(items) - 1, most).astype(int)]
 
 
+def _overlap(values: np.ndarray, positive: np.ndarray) -> bool:
+    """A quick way to clear most columns: a quarter of each class lies within the middle half of the other."""
+    first, second = np.sort(values[positive]), np.sort(values[~positive])
+    return all(
+        ((one >= other[len(other) // 4]) & (one <= other[3 * len(other) // 4])).mean() > 0.25
+        for one, other in ((first, second), (second, first))
+    )
+
+
 def _follows_order(values: np.ndarray) -> bool:
     """Whether nearly every step goes one way, which allows a counter to restart, or the ranks are the positions."""
     values = values[~np.isnan(values)]
@@ -55,9 +71,11 @@ def _follows_order(values: np.ndarray) -> bool:
     moves = np.count_nonzero(steps)
     if moves < max(20, len(values) / 5):
         return False
-    return bool(
-        abs(steps.sum()) >= 0.9 * moves or abs(np.corrcoef(_ranks(values), np.arange(len(values)))[0, 1]) > 0.98
-    )
+    if abs(steps.sum()) >= 0.9 * moves:
+        return True
+    half = len(values) // 2
+    apart = abs(np.sign(values[-half:] - values[:half]).mean()) > 0.8  # spares most columns the ranking
+    return bool(apart and abs(np.corrcoef(_ranks(values), np.arange(len(values)))[0, 1]) > 0.98)
 
 
 def _auc_alone(values: np.ndarray, classes: np.ndarray, *, ordered: bool) -> float:
@@ -79,12 +97,12 @@ def _auc_alone(values: np.ndarray, classes: np.ndarray, *, ordered: bool) -> flo
     np.add.at(counts, (folds, bins, classes), 1 / sizes[classes])
     others = (counts.sum(axis=0) - counts + 1e-9)[folds, bins]
     rates = others / others.sum(axis=1, keepdims=True)
-    auc = np.mean([_auc(rates[:, code], classes == code) for code in (judged[:1] if len(sizes) == 2 else judged)])
+    auc = fmean(_auc(rates[:, code], classes == code) for code in (judged[:1] if len(sizes) == 2 else judged))
     if ordered and len(sizes) == 2:
         auc = max(auc, 0.5 + abs(_auc(np.where(known, values, -np.inf), classes == 1) - 0.5))
     rarest = sizes[judged].min()
     error = np.sqrt((len(classes) + 1) / (12 * rarest * (len(classes) - rarest)))
-    return float(auc) if auc - 0.5 > _CHANCE * error else 0.5
+    return auc if auc - 0.5 > _CHANCE * error else 0.5
 
 
 def _auc(scores: np.ndarray, positive: np.ndarray) -> float:

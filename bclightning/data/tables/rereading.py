@@ -57,7 +57,7 @@ def _open_like(encoder: TableEncoder, path: Path, options: ReadOptions, remember
     places = {name: remembered[name] for name in ("member", "sheet", "delimiter", "header_row") if name in remembered}
     unplaced = {name: value for name, value in places.items() if name != "header_row"}
     needed = {fold(name) for name in [*encoder.features, *encoder.text_columns]}
-    attempts = []
+    attempts: list[dict[str, Any]] = []
     if options.header is not False:
         attempts += [{"header": True} | hints | given for hints in (places, unplaced, {})]
     if options.header is False or (options.header is None and remembered.get("header") is False):

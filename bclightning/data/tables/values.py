@@ -168,7 +168,10 @@ def name_cells(series: pd.Series, marked: np.ndarray, most: int = 5) -> str:
 
 
 def _decimal(series: pd.Series, text: pa.Array, counts: np.ndarray) -> str | None:
-    return series.attrs.get(DECIMALS, {}).get(series.name) or cells.shown_decimal(cells.tally(text, counts))
+    known = series.attrs.get(DECIMALS, {}).get(series.name)
+    return known or (
+        cells.shown_decimal(cells.tally(text, counts)) if cells.matches(text, "[.,]|[^ -~]").any() else None
+    )
 
 
 def _level(value: Any) -> Level:

@@ -105,6 +105,11 @@ def test_a_last_full_stop_does_not_make_a_class():
     assert read_labels(pd.Series(["no.", "no.", "yes."])).names == ["no.", "yes."]
 
 
+def test_a_level_with_and_without_a_full_stop_is_named():
+    with pytest.warns(DataWarning, match=r"'v' has 'east\.' with and without"):
+        fit(["east", "west", "east."] * 4)
+
+
 def test_labels_in_two_cases_can_be_kept_apart(tmp_path):
     (tmp_path / "t.csv").write_text("x,y\n1,AA\n2,AA\n3,aa\n4,B\n")
     with pytest.warns(DataWarning, match=r"'AA', 'aa'.*data\.categorical=\[y\]"):

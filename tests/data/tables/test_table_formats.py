@@ -240,7 +240,8 @@ def test_repeated_names_are_numbered_once_the_header_is_named(save):
     path = save("a,b,a\n1,2,3\n")
     with pytest.raises(InputError, match=r"read\.header_row=1 to number"):
         read_table(path)
-    assert list(read_table(path, ReadOptions(header_row=1))) == ["a", "b", "a.1"]
+    with pytest.warns(DataWarning, match="numbered"):
+        assert list(read_table(path, ReadOptions(header_row=1))) == ["a", "b", "a.1"]
 
 
 def test_notes_below_the_table_are_left_out(save):
