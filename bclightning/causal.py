@@ -88,8 +88,10 @@ def treatment_effect(
     Args:
         X: Numbers, or a DataFrame as it is. Categories and missing values are encoded once, from all rows.
         estimand: "ate" averages over all rows, "att" over the treated.
-        method, generator, rho, l2, calibrate, one_hot_groups: The propensity model, a `BiasCorrectedClassifier`.
-            It fills up the smaller arm.
+        method, generator, rho, l2, one_hot_groups: The propensity model, a `BiasCorrectedClassifier`. It fills up
+            the smaller arm.
+        calibrate: "auto" calibrates only the method `auto`. Calibration serves the balanced loss, and would tilt a
+            logistic fit away from the weights that balance the arms.
         outcome_model: A scikit-learn regressor, or a classifier for a 0/1 outcome. A copy is fitted on each arm.
             The default is least squares.
         folds: Each row's predictions come from models fitted on the other folds.
@@ -109,7 +111,7 @@ def treatment_effect(
     low, high = _bounds(clip, treated.mean() if restored else 0.5, estimand)
     seed = int(check_random_state(random_state).randint(2**31))
     classifier = BiasCorrectedClassifier(generator, rho, method, l2, prior="train" if restored else "balanced")
-    classifier.set_params(calibrate=calibrate, one_hot_groups=one_hot_groups)
+    classifier.set_params(calibrate=method == "auto" if calibrate == "auto" else calibrate, one_hot_groups=one_hot_groups)
     outcome_model = _outcome_model(outcome_model, outcome, seed)
     table = X.iloc if isinstance(X, pd.DataFrame) else rows  # an outcome pipeline may select columns by name
 

@@ -19,7 +19,7 @@ estimand: ate # ate: over all rows; att: over the treated
 methods: [raw, weighted, syn, bc] # of the propensity model; also bc_paper and auto
 rho: 1.0
 l2: auto
-calibrate: auto # scale the logits on held-out rows; auto: unless l2 is a number
+calibrate: auto # scale the logits on held-out rows; auto: only for the method auto
 outcome_model: null # null: least squares; or '{_target_:sklearn.ensemble.HistGradientBoostingRegressor}'
 folds: 5
 clip: auto # propensities stay in [clip, 1 - clip]; auto: 0.01, and less on the side of a rare arm

@@ -84,6 +84,13 @@ def test_unrestored_scores_differ_by_the_log_odds_of_the_prevalence():
     )
 
 
+def test_a_linear_propensity_is_calibrated_only_on_request():
+    default, off, on = (
+        treatment_effect(*simulate(), method="raw", folds=2, calibrate=switch) for switch in ("auto", False, True)
+    )
+    assert default.estimate == off.estimate != on.estimate
+
+
 def test_no_row_is_predicted_by_a_model_that_saw_it():
     X, treatment, outcome = simulate()
     effect = treatment_effect(X, treatment, outcome, **QUICK, outcome_model=KNeighborsRegressor(1))

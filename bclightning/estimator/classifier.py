@@ -13,9 +13,10 @@ from sklearn.utils import check_random_state, gen_batches
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from bclightning.data.tables import warn_of_leaks
 from bclightning.errors import DataWarning, InputError, RunawayWarning, listing
 from bclightning.estimator.fitting import CENTRES, Fitted, HeldOut, Labelled, Problem, fit_heads
-from bclightning.estimator.frames import TableEstimator, dense
+from bclightning.estimator.frames import TableEstimator, dense, prepared
 from bclightning.estimator.levels import checked_groups, detect_groups
 from bclightning.estimator.samples import group_codes, labelled, without_copies
 from bclightning.generators import make_generator
@@ -131,6 +132,8 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
                 f"A decision is a threshold between two classes, but y has {len(self.classes_)}: "
                 f"{listing(self.classes_)}. Leave it out, or fit one class against the rest."
             )
+        if self.encoder_ is not None:
+            warn_of_leaks(prepared(X)[kept], self.encoder_, train.labels.numpy(), np.arange(len(train.labels)))
         self.class_counts_ = np.bincount(train.labels.numpy())
         self._masses = train.labels.bincount(train.weights).numpy()
         self._ratio(self.prior)

@@ -71,7 +71,7 @@ def fit_encoder(X: Any, stacklevel: int) -> TableEncoder | None:
     numbers = all(is_numeric_dtype(kind) or _spells_numbers(X.iloc[:, k]) for k, kind in enumerate(kinds))
     if numbers and not X.isna().to_numpy().any():
         return None
-    frame = _prepared(X)
+    frame = prepared(X)
     categorical = [name for name, kind in frame.dtypes.items() if isinstance(kind, pd.CategoricalDtype)]
     numeric = frame.columns[frame.notna().any().to_numpy()].tolist() if numbers else []
     with _in_python():
@@ -97,7 +97,7 @@ def encode(encoder: TableEncoder, X: Any) -> np.ndarray:
             )
         X = pd.DataFrame(cells, columns=list(encoder.kinds)).infer_objects()
     with _in_python():
-        rows, start = encoder.transform(_prepared(X)).astype(np.float64), 0
+        rows, start = encoder.transform(prepared(X)).astype(np.float64), 0
     for feature in encoder.features.values():
         if isinstance(feature, NumberFeature):
             rows[:, start] = rows[:, start] * feature.scale + feature.mean
@@ -122,7 +122,7 @@ def _spells_numbers(column: pd.Series) -> bool:
     return True
 
 
-def _prepared(frame: pd.DataFrame) -> pd.DataFrame:
+def prepared(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with text for names, seconds for durations and no sparse columns."""
     frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
     for position, kind in enumerate(frame.dtypes):

@@ -86,6 +86,12 @@ def test_dates_and_identifiers_are_left_out_with_a_word():
     np.testing.assert_allclose(model.coef_, BiasCorrectedClassifier(**QUICK).fit(frame, labels).coef_)
 
 
+def test_a_column_that_gives_the_class_away_is_named():
+    frame, labels = patients()
+    with pytest.warns(DataWarning, match="'billed'.*nearly gives the class"):
+        BiasCorrectedClassifier(**QUICK).fit(frame.assign(billed=labels == "ill"), labels)
+
+
 def test_a_frame_of_numbers_loses_no_column_and_equals_its_array():
     frame = pd.DataFrame(X, columns=list("abcd")).assign(id=np.arange(440), flag=X[:, 0] > 1, same=3)
     model = BiasCorrectedClassifier(**QUICK).fit(frame, Y)
