@@ -14,7 +14,7 @@ _PATHS = re.compile(
 )
 _NAMES = re.compile(
     r"data\.(target|group|split|time|weight|task|treatment|outcome|image_column|categorical|numeric|drop|text)"
-    r"|id|image_column|tracking\.experiment"
+    r"|id|image_column|tracking\.experiment|encoder\.revision"
 )
 _OTHER_TEXT = ("data.", "read.", "tracking.", "model")
 

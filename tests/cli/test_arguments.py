@@ -59,6 +59,7 @@ def test_a_comma_in_an_existing_name_parts_nothing(workdir):
         (r"data.path=\\\\server\\share", [r"\\server\share"]),
         ('data.root=C:\\my data"', ["C:\\my data"]),
         ("read.delimiter=;", [";"]),
+        ("encoder.revision=1110e243", ["1110e243"]),
     ],
 )
 def test_hydras_own_syntax_still_holds_in_a_sweep(argument, expected):
