@@ -227,7 +227,7 @@ class ImbalancedDataModule(LightningDataModule):
     def _real_rows(self, batches: Any, **options: Any) -> RealRowLoader:
         turns = ShuffledTurns(self.training_labels, self.batch_size or len(batches), self._shard, self.seed)
         loader = RealRowLoader(batches, batch_size=None, sampler=turns, collate_fn=as_it_is, **options)
-        loader.epoch = int if self.trainer and self.trainer.overfit_batches else self._epoch
+        loader.epoch = (lambda: 0) if getattr(self.trainer, "overfit_batches", 0) else self._epoch
         return loader
 
     def _evaluation(self, positions: np.ndarray, limit: float | None, shard: tuple[int, int]) -> EvaluationLoader:

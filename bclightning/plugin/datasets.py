@@ -46,7 +46,10 @@ class DatasetModule(ImbalancedDataModule):
             raise InputError(f"Every training row comes once an epoch, shuffled. Leave out {listing(sorted(fixed))}.")
         self.synthesis, self.seed, self.batch_size = synthesis, seed, batch_size
         self.loader_options = {"persistent_workers": bool(loader_options.get("num_workers")), **loader_options}
-        given, self._parts, self._keys, self._labels = _by_part(labels), {}, {}, {}
+        self._parts: dict[str, Items] = {}
+        self._keys: dict[str, Any] = {}
+        self._labels: dict[str, np.ndarray] = {}
+        given = _by_part(labels)
         for name, dataset in datasets.items():
             if dataset is not None or name == "train":
                 self._add(name, dataset, label, given.get(name), collate_fn or default_collate)

@@ -109,7 +109,7 @@ def call(network: nn.Module, inputs: Inputs) -> Any:
     if len(args) == 1 and not kwargs and isinstance(args[0], Mapping):
         named = list(inspect.signature(network.forward).parameters)
         if named and named[0] in args[0]:
-            args, kwargs = (), dict(args[0])
+            return call(network, Inputs((), dict(args[0])))
     try:
         return network(*args, **kwargs)
     except TypeError:

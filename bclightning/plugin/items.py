@@ -130,12 +130,13 @@ def listed_labels(dataset: Any, key: Key) -> np.ndarray | None:
     if isinstance(dataset, ConcatDataset):
         parts: list[Any] = [listed_labels(part, key) for part in dataset.datasets]
         return None if any(part is None for part in parts) else np.concatenate(parts)
+    found: Any
     if isinstance(dataset, TensorDataset) and isinstance(key, int) and key < len(dataset.tensors):
         found = dataset.tensors[key]
     elif columns := [name for name in (key, *LABEL_KEYS) if name in getattr(dataset, "column_names", ())]:
         found = dataset.with_format("arrow")[columns[0]].to_numpy()  # Hugging Face, past its transforms
     else:
-        held = (getattr(dataset, name, None) for name in ("targets", "labels", "_labels"))
+        held: list[Any] = [getattr(dataset, name, None) for name in ("targets", "labels", "_labels")]
         found = next((one for one in held if hasattr(one, "__len__") and len(one) == len(dataset)), None)
     try:
         labels = np.asarray(found.cpu() if isinstance(found, torch.Tensor) else found)
@@ -155,7 +156,8 @@ def label_in_batch(batch: Any, labels: list[Any], likely: list[Key]) -> Key:
         raise InputError(f"collate_fn returned a {type(batch).__name__}. Return a tuple or a dict, with the labels.")
     keys: list[Any] = list(batch) if isinstance(batch, Mapping) else list(range(len(batch)))
     likely = [key + len(keys) if isinstance(key, int) and key < 0 else key for key in likely]
-    for key in [*(key for key in (*likely, *LABEL_KEYS) if key in keys), *reversed(keys)]:
+    keys_in_turn: list[Any] = [*(key for key in (*likely, *LABEL_KEYS) if key in keys), *reversed(keys)]
+    for key in keys_in_turn:
         values = batch[key]
         if isinstance(values, torch.Tensor | np.ndarray | list | tuple) and len(values) == len(labels):
             try:

@@ -21,7 +21,7 @@ class Turn(NamedTuple):
     seed: int | None = None
 
 
-class Turns(DistributedSampler, SequentialSampler):  # type: ignore[misc]
+class Turns(DistributedSampler, SequentialSampler):
     """A rank's part of each batch: every `world_size`-th row. Lightning leaves a sampler of these two kinds alone.
 
     Args:

@@ -134,12 +134,14 @@ class BiasCorrectedModule(LightningModule):
         """(rows, classes) probabilities for "balanced" classes, the "train" prevalence or a stated one.
 
         Args:
-            inputs: Rows, or the network's arguments for one batch: a dict, or a tuple of tensors.
+            inputs: Rows, or the network's arguments for one batch: a dict, a tuple of tensors or a list of texts.
         """
         if isinstance(inputs, Mapping):
             return self._probabilities([self.schema.separate(inputs)[0]], prior)
-        if isinstance(inputs, tuple) and isinstance(inputs[0], Tensor) and inputs[0].ndim:
+        if isinstance(inputs, tuple) and inputs and isinstance(inputs[0], Tensor) and inputs[0].ndim:
             return self._probabilities([Inputs(inputs, {})], prior)
+        if isinstance(inputs, list | tuple) and inputs and isinstance(inputs[0], str):
+            return self._probabilities([Inputs((list(inputs),), {})], prior)
         rows = self.schema.rows(inputs)
         chunk = max(1, min(1024, 4 * CHUNK_VALUES // max(1, rows[:1].numel())))
         return self._probabilities([Inputs((part,), {}) for part in rows.split(chunk)], prior)

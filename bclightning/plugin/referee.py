@@ -72,9 +72,15 @@ class Referee(Callback):
         self._record(epoch, self._close_epoch(trainer), log=False)
 
     def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, step: int, number: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
-        if not trainer.sanity_checking and number == 0 and step + 1 == trainer.num_val_batches[0]:
+        if not trainer.sanity_checking and dataloader_idx == 0 and batch_idx + 1 == trainer.num_val_batches[0]:
             self._judge(trainer)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -63,7 +63,7 @@ class Scorer(Callback):
         logits = torch.cat([part.logits for part in parts], 1).double()
         if turns is None or turns.classes is None:
             return Scored(list(logits), schema.positions([label for part in parts for label in part.labels]))
-        places, order = torch.from_numpy(np.concatenate([part.places for part in parts])).sort()  # type: ignore[misc]
+        places, order = torch.from_numpy(np.concatenate([part.places for part in parts])).sort()
         labels = self._renumbered(turns.classes)[torch.cat([part.labels for part in parts]).long()[order]]
         return Scored(list(logits[:, order]), labels, None if turns.weights is None else turns.weights[places])
 
@@ -71,8 +71,10 @@ class Scorer(Callback):
         return scored._replace(logits=[shift_logits(own, self.module.schema.weights) for own in scored.logits])
 
     def metrics(self, logits: Tensor, scored: Scored) -> dict[str, float]:
-        counts, weighted = self.module.schema.counts, {} if scored.weights is None else {"weights": scored.weights}
-        return classification_metrics(logits, scored.labels, minority=int(counts[1] <= counts[0]), **weighted)
+        counts = self.module.schema.counts
+        return classification_metrics(
+            logits, scored.labels, minority=int(counts[1] <= counts[0]), weights=scored.weights
+        )
 
     def rankings(self, scored: Scored, number: int) -> dict[str, float]:
         metrics = self.metrics(scored.logits[number], scored)
@@ -83,11 +85,17 @@ class Scorer(Callback):
         self._last = None
 
     def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, step: int, number: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
-        if self._last != (number, step):
+        if self._last != (dataloader_idx, batch_idx):
             with trainer.precision_plugin.forward_context():
-                self.add(batch, step, number)
+                self.add(batch, batch_idx, dataloader_idx)
 
     on_test_epoch_start = on_validation_epoch_start
     on_test_batch_end = on_validation_batch_end

@@ -172,7 +172,8 @@ class FromBank:
 
         The encoder learns from the first head alone, so it is that of the `syn` fit whichever rivals there are.
         """
-        numbers, made, outputs = range(len(self.module.strengths)), [], []
+        numbers, outputs = range(len(self.module.strengths)), []
+        calls: list[tuple[Step, Tensor, list[Tensor], Tensor]] = []
 
         def recorded(rows: Tensor, number: int) -> Tensor:
             outputs.append(bare_logits(self.module.candidates[number](rows)))
@@ -181,13 +182,13 @@ class FromBank:
         def heads(features: Tensor) -> Tensor:
             step = self.criterion.step(features, labels)
             losses = [self._loss(step, features.detach() if n else features, n, recorded) for n in numbers]
-            made.extend([step, features, losses, torch.cat(outputs)])
-            return made[-1]
+            calls.append((step, features, losses, logits := torch.cat(outputs)))
+            return logits
 
         returned = through(self.module, heads, inputs)
-        if len(made) != 4:
+        if len(calls) != 1:
             raise InputError("With an encoder, forward must call self.network once, on the encoder's features.")
-        step, features, losses, logits = made
+        step, features, losses, logits = calls[0]
         check_not_probabilities(bare_logits(returned))
         if returned is not logits:  # an overridden forward went on with the logits
             parts = bare_logits(returned).split([len(output) for output in outputs])
