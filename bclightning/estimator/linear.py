@@ -19,6 +19,7 @@ from bclightning.synthesis.batches import Batch, Batches
 
 PLAIN = ("raw", "weighted")
 """The methods without synthetic rows."""
+DEAR_VALUES = 1_000_000
 
 
 def default_l2(counts: list[int]) -> float:
@@ -98,8 +99,8 @@ class LinearFits:
         if not (strength and self.data.synthetic_counts):
             return Solution(start + self._to_balanced)
         if (l2, strength) not in self._corrected:
-            path = [start]
-            solution = minimise(self.batch, self._objective(strength), l2, start, path.append, self.shape, self.precise)
+            path, guess = [start], self._guess(l2, strength)
+            solution = minimise(self.batch, self._objective(strength), l2, guess, path.append, self.shape, self.precise)
             self._corrected[l2, strength] = solution, path
         solution, path = self._corrected[l2, strength]
         if not solution.runaway:
@@ -109,10 +110,16 @@ class LinearFits:
             path.sort(key=lambda point: balanced_mean(*judge(point, validation)).value)
         return Solution(path[0], runaway=True)
 
-    def start_from(self, other: "LinearFits", l2: float) -> None:
-        """Take the uncorrected fit of a sample of the same rows as the first guess."""
+    def refine(self, sample: "LinearFits", l2: float, strength: float, validation: Labelled | None) -> Solution:
+        """`fit`, started from that of a sample of the same rows. After a runaway it takes the way from strength 0."""
+        if strength and self.data.synthetic_counts and not (guess := sample.fit(l2, strength)).runaway:
+            start, objective = guess.coefficients - self._to_balanced, self._objective(strength)
+            found = minimise(self.batch, objective, l2, start, shape=self.shape, precise=self.precise)
+            if not found.runaway:
+                return Solution(found.coefficients + self._to_balanced)
         if l2 not in self.known.exact:
-            self.known.exact[l2] = self._solve(l2, other._uncorrected(l2))
+            self.known.exact[l2] = self._solve(l2, sample._uncorrected(l2))
+        return self.fit(l2, strength, validation)
 
     def overgrown(self, coefficients: Tensor, l2: float) -> bool:
         """Whether a fit at penalty `l2` breaks `Guards.max_growth`, on the real training rows."""
@@ -133,6 +140,14 @@ class LinearFits:
 
     def _objective(self, strength: float) -> Objective:
         return self.data.objective(self.method, strength, self.guards)
+
+    def _guess(self, l2: float, strength: float) -> Tensor:
+        """The uncorrected fit; where passes over the rows are dear, moved on as a lower strength has moved it."""
+        start = self._uncorrected(l2)
+        for (penalty, lower), (solution, _) in self._corrected.items():
+            if penalty == l2 and lower < strength and not solution.runaway and self.batch.inputs.numel() > DEAR_VALUES:
+                return start + (solution.coefficients - start) * min(strength / lower, 2)
+        return start
 
     def _uncorrected(self, l2: float) -> Tensor:
         known = self.known

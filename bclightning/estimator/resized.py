@@ -1,5 +1,7 @@
 """The objective is a sum of group means, so a group may be drawn with fewer or more rows than it stands for."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -30,7 +32,7 @@ def _some(members: Tensor, count: int, seed: int) -> Tensor:
 
 
 class Resized(Augmentation):
-    """The objective, generators and generation sets of `whole`, with at most `most` rows in a group.
+    """The objective, generators and generation sets of `whole`, with groups cut to `most` rows if that halves one.
 
     Args:
         quiet: Do not warn where there is nothing to generate.
@@ -38,6 +40,8 @@ class Resized(Augmentation):
 
     def __init__(self, whole: Augmentation, most: float, quiet: bool = False) -> None:
         vars(self).update({name: value for name, value in vars(whole).items() if name != "masses"})
+        self.thinned = max([*whole.counts, *whole.synthetic_counts.values()]) > 2 * most
+        most = most if self.thinned else math.inf
         self.whole, self.most, self.quiet = whole, most, quiet
         borrows = whole.prototype is not None and whole.prototype.borrows
         self.least = LEAST_BORROWED if borrows and whole.synthesis.synthetic_minority is None else 0
@@ -45,7 +49,6 @@ class Resized(Augmentation):
         self.counts = [len(members) for members in self.members]
         least = self.least // max(len(whole.synthetic_counts), 1)
         self.synthetic_counts = {c: int(min(max(count, least), most)) for c, count in whole.synthetic_counts.items()}
-        self.thinned = max([*whole.counts, *whole.synthetic_counts.values()]) > most
 
     def objective(self, method: str, strength: float, guards: Guards) -> Objective:
         nothing = self.quiet and method != "weighted" and not self.synthetic_counts

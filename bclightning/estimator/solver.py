@@ -84,7 +84,12 @@ class _Newton:
         sample = max(3 * features, min(10_000, 400_000_000 // features**2))  # a row costs features² operations
         self.strides = [max(1, size // sample) for size in sizes]
         sampled = sum(size // stride for size, stride in zip(sizes, self.strides, strict=True))
-        self.reuse = 1 if sampled * features**2 < 1e8 or sampled * features < 10 * len(rows) else 6
+        self.reuse = (
+            1
+            if sampled * features**2 < (1e8 if rows.dtype == torch.float64 else 1e7)
+            or sampled * features < 10 * len(rows)
+            else 6
+        )
         self.tolerance = (1e-13 if rows.dtype == torch.float64 else 1e-7) if precise else 1e-5
 
     def run(self, point: Tensor, visit: Callable[[Tensor], None]) -> Solution:

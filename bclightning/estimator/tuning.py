@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from bclightning.estimator.linear import PLAIN, LinearFits, Uncorrected, default
 from bclightning.estimator.paths import WIDE, Shape
 from bclightning.estimator.solver import linear_logits
 from bclightning.estimator.trials import Part, Trials
+from bclightning.losses import class_logits
 from bclightning.scoring.calibration import balanced_shares
 from bclightning.scoring.selection import DEFAULT_MARGIN, balanced_mean, choose
 from bclightning.scoring.strength import Judged, choose_strength
@@ -25,6 +27,8 @@ WIDE_L2_FACTORS = (30.0, 100.0, 300.0, 1000.0, 10.0, 3.0, 0.5)
 LIGHTER_MARGIN = 2.0
 """The standard errors of validation gain that a correction needs to bring a lighter penalty with it."""
 
+FOLD_BLOCK_ROWS = 1500
+"""A fold of a large table fits only so many generation sets as hold this many rows."""
 NEGLIGIBLE = 0.002
 """A difference in calibrated loss that decides nothing, however sure it is."""
 
@@ -59,6 +63,7 @@ class Search:
         factors = WIDE_L2_FACTORS if self.wide and calibrated else L2_FACTORS
         self.penalties = [factor * default_l2(problem.counts) for factor in factors] if l2 is None else [l2]
         self.whole = self._fits(trials.whole, thin=True)
+        self.thinned = trials.whole.resized(self.synthesis, thin=True).thinned
 
     @cached_property
     def fits(self) -> list[LinearFits]:
@@ -85,13 +90,14 @@ class Search:
         if len(self.penalties) > 1 and len(self.trials.labels):
             chosen = self._penalty()
         penalty, strength = self._with_strength(chosen)
-        final = self.whole
-        if self.trials.whole.resized(self.synthesis, thin=True).thinned:
+        validation = self.trials.problem.validation
+        if self.thinned:
             final = self._fits(self.trials.whole, thin=False)
-            final.start_from(self.whole, penalty)
-        coefficients, runaway = final.fit(penalty, strength, self.trials.problem.validation)
-        if strength and self.method == "bc" and final is not self.whole and final.overgrown(coefficients, penalty):
-            (coefficients, runaway), strength = final.fit(penalty), 0.0
+            coefficients, runaway = final.refine(self.whole, penalty, strength, validation)
+            if strength and self.method == "bc" and self._overgrown(coefficients, penalty):
+                (coefficients, runaway), strength = final.refine(self.whole, penalty, 0.0, None), 0.0
+        else:
+            coefficients, runaway = self.whole.fit(penalty, strength, validation)
         return LinearModel(coefficients, penalty, strength, self.whole.delta0(coefficients), runaway)
 
     def _penalty(self) -> float:
@@ -140,11 +146,18 @@ class Search:
         candidates = [(chosen, first), *((penalty, strength) for penalty in penalties for strength in others)]
         return choose_strength(candidates, guards, trained_on, held_out, allowed)
 
+    def _overgrown(self, coefficients: Tensor, l2: float) -> bool:
+        """Whether a fit breaks `Guards.max_growth`, on all real training rows: a sample could miss the odd ones."""
+        problem, points = self.trials.problem, (coefficients, self.whole.fit(l2).coefficients)
+        return problem.guards.overgrown(*(class_logits(linear_logits(problem.train.rows, one)) for one in points))
+
     def _fits(self, part: Part, thin: bool) -> LinearFits:
         key = self.method if self.method in PLAIN else id(self.synthesis), thin
         known = part.solutions.setdefault(key, Uncorrected())
-        guards = self.trials.problem.guards
-        return LinearFits(part.resized(self.synthesis, thin), self.method, guards, known, self.precise, self._shape())
+        data, guards = part.resized(self.synthesis, thin), self.trials.problem.guards
+        if part.is_fold and data.thinned:
+            guards = replace(guards, max_blocks=min(guards.max_blocks, math.ceil(FOLD_BLOCK_ROWS / min(data.counts))))
+        return LinearFits(data, self.method, guards, known, self.precise, self._shape())
 
     def _shape(self) -> Shape | None:
         """One for all parts and methods: it only steers the solvers."""
