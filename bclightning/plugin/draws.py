@@ -1,13 +1,13 @@
 """The objective's groups beyond the real rows, drawn from a snapshot of the bank."""
 
-import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from bclightning.errors import DataWarning, InputError
-from bclightning.generators import Generator
+from bclightning.errors import InputError
+from bclightning.generators import Generator, make_generator
 from bclightning.plugin.bank import FeatureBank
 from bclightning.rows import Rows
 from bclightning.seeding import derive_seed, make_rng
@@ -18,6 +18,47 @@ ROWS = 64
 FEWEST_ROWS = 8
 """But each class gets this many."""
 MOST_NEEDED = 4096
+
+
+class Draws(NamedTuple):
+    """Synthetic minority, correction and synthetic majority rows, group after group as `Objective` orders them."""
+
+    filled: Sequence[int]
+    rows: Tensor
+    labels: Tensor
+    sizes: Sequence[int]
+    shares: Tensor
+
+
+def draw(bank: FeatureBank, filled: Sequence[int], synthesis: Synthesis, method: str, seed: int) -> Draws:
+    """Fit generators on the snapshot and draw from them. The result depends on the arguments alone.
+
+    Each class in `filled` has enough rows in the snapshot, and the majority has more than any other class.
+    """
+    counts, device = bank.snapshot_counts, bank.snapshot.device
+    seed = derive_seed(seed, "snapshot", bank.snapshot_step)
+    held = Rows(bank.snapshot, torch.promote_types(bank.snapshot.dtype, torch.float32))
+    data = Augmentation(held, _repeated(range(len(counts)), counts), range(len(counts)), synthesis, seed)
+    blocks = [data.blocks(label, 1 if method == "bc" else None)[0] for label in filled if method != "syn"]
+    count, rng = max(ROWS // len(filled), FEWEST_ROWS), make_rng(device, seed)
+    groups = [
+        *(data.minority_source(label).draw(count, rng) for label in filled),
+        *(held.take(block.correction_rows) for block in blocks),
+        *(block.source.draw(count, rng) for block in blocks),
+    ]
+    rows, sizes = torch.cat(groups), [len(group) for group in groups]
+    labels = _repeated([*filled, *[data.majority] * (2 * len(blocks))], sizes)
+    return Draws(filled, rows, labels.to(device), sizes, 1 / _repeated(sizes, sizes).to(rows))
+
+
+def cheap_generator(generator: object) -> Generator:
+    made = make_generator(generator)
+    if made.costly:
+        raise InputError(
+            f"{type(made).__name__} is too slow to fit every few steps, as features that change need. Use 'smote', "
+            "'borrowed', 'perturbed' or 'gaussian', or freeze the backbone and fit a head on its stored features."
+        )
+    return made
 
 
 def rows_needed(generator: Generator) -> int:
@@ -31,44 +72,5 @@ def rows_needed(generator: Generator) -> int:
     raise InputError(f"{type(generator).__name__} needs over {MOST_NEEDED:,} rows, too many for a bank. Use 'smote'.")
 
 
-class Draws:
-    """Generators fitted on the bank's snapshot. Their rows are a function of the bank's state and the seed alone.
-
-    Args:
-        filled: The classes to fill up. Each has enough rows in the snapshot, and fewer than the majority.
-        corrected: Whether to draw the groups of Δ̂₀ too.
-        own_rows: Compare a generation set's synthetic rows with its own rows, not with the other majority rows.
-
-    Attributes:
-        sizes: The rows of each group, in the order of `Objective`.
-        labels: The label of each row.
-    """
-
-    def __init__(
-        self, bank: FeatureBank, filled: Sequence[int], synthesis: Synthesis, corrected: bool, own_rows: bool, seed: int
-    ) -> None:
-        self.snapshot, self.filled, self.seed = bank.snapshot, list(filled), seed
-        counts, device = bank.snapshot_counts, bank.snapshot.device
-        data = Augmentation(
-            Rows(bank.snapshot, torch.promote_types(bank.snapshot.dtype, torch.float32)),
-            torch.arange(len(counts)).repeat_interleave(torch.tensor(counts)),
-            range(len(counts)),
-            synthesis,
-            derive_seed(seed, "snapshot", bank.snapshot_step),
-        )
-        with warnings.catch_warnings():  # what a generator says of one snapshot, it would say every few steps
-            warnings.simplefilter("ignore", DataWarning)
-            self._minority = [data.minority_source(label) for label in filled]
-            blocks = [data.blocks(label, 1 if own_rows else None)[0] for label in filled if corrected]
-        self._count = max(ROWS // len(filled), FEWEST_ROWS)
-        self._majority = [block.source for block in blocks]
-        self._correction = [data.rows.take(block.correction_rows[: None if own_rows else ROWS]) for block in blocks]
-        self.sizes = [*[self._count] * len(filled), *map(len, self._correction), *[self._count] * len(blocks)]
-        classes = torch.tensor([*filled, *[data.majority] * (2 * len(blocks))])
-        self.labels = classes.repeat_interleave(torch.tensor(self.sizes)).to(device)
-
-    def rows(self, step: int) -> Tensor:
-        """Synthetic minority, correction and synthetic majority rows. Every rank draws the same."""
-        rng = make_rng(self.snapshot.device, derive_seed(self.seed, "draws", step))
-        minority, majority = ([one.draw(self._count, rng) for one in side] for side in (self._minority, self._majority))
-        return torch.cat([*minority, *self._correction, *majority])
+def _repeated(values: Sequence[int], times: Sequence[int]) -> Tensor:
+    return torch.tensor(values).repeat_interleave(torch.tensor(times))

@@ -11,6 +11,7 @@ from torch.nn import functional
 from bclightning.errors import InputError
 from bclightning.losses import CorrectedLoss, Objective, class_logits, log_odds_against
 from bclightning.plugin.batchnorm import batch_norms, statistics_from_first
+from bclightning.plugin.draws import Draws
 
 Head = Callable[[Tensor], Tensor]
 
@@ -21,41 +22,55 @@ class Step:
 
     Args:
         objective: Its first group is the real rows of all classes.
-        drawn: The rows of the other groups, if there are any.
-        labels, sizes: Of all groups.
-        shares: Each row's share of its group. A real row's is its class's weight, so no class need be present.
+        offsets: Added to each class's logit, they turn balanced logits into those for the objective's class ratio.
+        labels: Of the real rows.
+        shares: Each real row's share of its group. It follows from the row's class, so no class need be present.
+        rows_per_rank: The mean over the ranks of the number of real rows.
     """
 
     objective: Objective
-    classes: int
-    drawn: Tensor | None
+    offsets: Tensor
     labels: Tensor
-    sizes: Sequence[int]
     shares: Tensor
+    rows_per_rank: float
+    draws: Draws | None
 
     def loss(self, head: Head, features: Tensor, strength: float) -> CorrectedLoss:
         """The objective from one call of `head`. `features` are the step's real rows, detached or not."""
-        objective = replace(self.objective, strength=strength if self.objective.synthetic_counts else 0.0)
-        sizes = self.sizes[: objective.groups]
-        core, total = sum(sizes[: objective.core_groups]), sum(sizes)
-        rows = features if self.drawn is None else torch.cat([features, self.drawn[: total - len(features)]])
+        objective = replace(self.objective, strength=strength if self.draws else 0.0)
+        rows, labels, shares, sizes = self._groups(features, objective.groups - 1)
+        core = sum(sizes[: objective.core_groups])
         owner = getattr(head, "__self__", head)
-        with statistics_from_first(batch_norms(owner) if isinstance(owner, nn.Module) else (), core, total):
-            odds = log_odds_against(self._logits(head(rows), total), self.labels[:total])
-        loss = objective(objective.mean_losses(odds, sizes, self.shares[:total]))
-        if total == core:
+        with statistics_from_first(batch_norms(owner) if isinstance(owner, nn.Module) else (), core, len(rows)):
+            odds = log_odds_against(self._logits(head(rows), len(rows)) + self.offsets, labels)
+        loss = objective(objective.mean_losses(odds, sizes, shares))
+        if not (filled := len(objective.triples)):
             return CorrectedLoss(loss, loss.new_zeros(()))
-        measured = functional.softplus(odds.detach()[core:]) * self.shares[core:]
-        correction, synthetic = measured.tensor_split([sum(sizes[objective.core_groups : -len(objective.triples)])])
-        return CorrectedLoss(loss, (correction.sum() - synthetic.sum()) / len(objective.triples))
+        parts, first_synthetic = functional.softplus(odds.detach()) * shares, sum(sizes[:-filled])
+        return CorrectedLoss(loss, (parts[core:first_synthetic].sum() - parts[first_synthetic:].sum()) / filled)
+
+    def _groups(self, features: Tensor, drawn_groups: int) -> tuple[Tensor, Tensor, Tensor, Sequence[int]]:
+        """Rows, labels and shares, and the groups' sizes."""
+        if self.draws is None:
+            return features, self.labels, self.shares, [len(features)]
+        sizes = self.draws.sizes[:drawn_groups]
+        rows, labels, shares = (part[: sum(sizes)] for part in (self.draws.rows, self.draws.labels, self.draws.shares))
+        rows = rows.to(features.dtype)
+        if features.requires_grad:
+            # This adds 0, and tells the gradient that a move of all features would move the drawn rows too. Without
+            # it the backbone gains by moving every row to the majority's side, the head follows, and neither stops.
+            rows = rows.add((features - features.detach()).sum(0, dtype=rows.dtype), alpha=1 / self.rows_per_rank)
+        joined = torch.cat([features, rows]), torch.cat([self.labels, labels]), torch.cat([self.shares, shares])
+        return *joined, [len(features), *sizes]
 
     def _logits(self, output: Any, rows: int) -> Tensor:
+        classes = len(self.offsets)
         logits = class_logits(output) if isinstance(output, Tensor) and output.ndim in (1, 2) else None
-        if logits is None or logits.shape != (rows, self.classes):
+        if logits is None or logits.shape != (rows, classes):
             got = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
-            single = f" or ({rows}, 1)" if self.classes == 2 else ""
+            single = f" or ({rows}, 1)" if classes == 2 else ""
             raise InputError(
-                f"The head returned {got} for {rows} rows of {self.classes} classes, {self.sizes[0]} of them the "
-                f"batch's. Return logits, ({rows}, {self.classes}){single}."
+                f"The head returned {got} for {rows} rows of {classes} classes, {len(self.labels)} of them the "
+                f"batch's. Return logits, ({rows}, {classes}){single}."
             )
         return logits
