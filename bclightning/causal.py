@@ -111,7 +111,9 @@ def treatment_effect(
     low, high = _bounds(clip, treated.mean() if restored else 0.5, estimand)
     seed = int(check_random_state(random_state).randint(2**31))
     classifier = BiasCorrectedClassifier(generator, rho, method, l2, prior="train" if restored else "balanced")
-    classifier.set_params(calibrate=method == "auto" if calibrate == "auto" else calibrate, one_hot_groups=one_hot_groups)
+    classifier.set_params(
+        calibrate=method == "auto" if calibrate == "auto" else calibrate, one_hot_groups=one_hot_groups
+    )
     outcome_model = _outcome_model(outcome_model, outcome, seed)
     table = X.iloc if isinstance(X, pd.DataFrame) else rows  # an outcome pipeline may select columns by name
 

@@ -19,20 +19,17 @@ import pandas as pd
 import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from sklearn.metrics import roc_auc_score
+from rare_images import BATCH, EPOCHS, balanced_bce, scores, small_cnn, summary, tasks
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision.models import resnet18
 
 from bclightning import BiasCorrectedModule, ImbalancedDataModule
-from bclightning.data.mnist import read_mnist
-from bclightning.losses import class_logits, sample_losses
-from bclightning.scoring.calibration import fit_calibration
-from bclightning.scoring.selection import balanced_mean
+from bclightning.losses import class_logits
 
-BATCH, ROUNDS, SEEDS = 64, 3, 4
-RARE_CLASSES = (4, 9)
+ROUNDS, SEEDS = 3, 3
+RARE_CLASSES = (4, 6, 9)
 
 
 class Plain(LightningModule):
@@ -64,10 +61,6 @@ class Plain(LightningModule):
 
     def configure_optimizers(self) -> Any:
         return torch.optim.Adam(self.parameters(), self.lr)
-
-
-def balanced_bce(logits: Tensor, labels: Tensor) -> float:
-    return balanced_mean(sample_losses(logits, labels), labels).value
 
 
 def fit(way: str, network: nn.Sequential, parts: list[TensorDataset], lr: float, seed: int, **options: Any) -> None:
@@ -110,28 +103,12 @@ def cost() -> pd.DataFrame:
 
 
 def gain(folders: list[str]) -> pd.DataFrame:
-    """One class against the rest: 40 and 2,000 training, 15 and 500 validation, 500 and 1,000 test images."""
     rows = []
-    for folder in folders:
-        images, classes = read_mnist(folder, Path(folder))
-        for rare, seed in ((rare, seed) for rare in RARE_CLASSES for seed in range(SEEDS)):
-            rng, labels = np.random.default_rng(seed), (classes == rare).long()
-            common, few = (rng.permutation(np.flatnonzero(labels == label)) for label in (0, 1))
-            cuts = zip(np.split(common, [2000, 2500, 3500])[:3], np.split(few, [40, 55, 555])[:3], strict=True)
-            parts = [TensorDataset(images[at, None] / 255, labels[at]) for at in map(np.concatenate, cuts)]
-            for way in ("class weights", "logit adjustment", "syn, encoder", "bc, encoder"):
-                torch.manual_seed(seed)
-                convolutions = [nn.Conv2d(1, 16, 6, 4, 1), nn.ReLU(), nn.Conv2d(16, 32, 3, 2), nn.ReLU(), nn.Flatten()]
-                network = nn.Sequential(nn.Sequential(*convolutions, nn.Linear(288, 64), nn.ReLU()), nn.Linear(64, 1))
-                fit(way, network, parts, 2e-3, seed, max_epochs=15, keeps_best=True)
-                with torch.no_grad():
-                    val, (logits, y) = ((class_logits(network(p.tensors[0])), p.tensors[1]) for p in parts[1:])
-                scores = {"as fitted": balanced_bce(logits, y), "AUC": roc_auc_score(y, logits[:, 1])}
-                scores["calibrated"] = balanced_bce(fit_calibration(*val).apply(logits), y)
-                rows.append({"way": way, "task": (folder, rare, seed), **scores})
-    table = pd.DataFrame(rows).set_index(["way", "task"])
-    paired = (table - table.loc["class weights"]).groupby("way", sort=False).sem().add_suffix(" SE")
-    return table.groupby("way", sort=False).mean().join(paired)
+    for task, seed, parts in tasks(list(map(Path, folders)), RARE_CLASSES, SEEDS):
+        for way in ("class weights", "logit adjustment", "bc, encoder"):
+            fit(way, network := small_cnn(seed), parts, 2e-3, seed, max_epochs=EPOCHS, keeps_best=True)
+            rows.append({"way": way, "task": task, "seed": seed, **scores(network, *parts[1:])})
+    return summary(rows, "bc, encoder")
 
 
 if __name__ == "__main__":

@@ -74,6 +74,8 @@ def run_job(
         needed = dict.fromkeys([*settings.methods, *(AUTO_RIVALS if "auto" in settings.methods else ())])
         with torch.random.fork_rng(devices=[]):
             looped = train_in_loop(inputs, settings, [name for name in needed if name != "auto"], host, network)
+    else:
+        inputs.augmentation.warn_of_identical_rows()
     return on_first(lambda: _compare(inputs, settings, looped))
 
 

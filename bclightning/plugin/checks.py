@@ -10,15 +10,12 @@ from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelP
 from torch import Tensor, nn
 
 from bclightning.errors import DataWarning, InputError, listing
-from bclightning.losses import class_logits
-from bclightning.plugin.inputs import bare_logits
 
 _STEPS = ("training_step", "validation_step", "test_step", "predict_step", "configure_optimizers")
 _HOOKS = [
     *(name for kind in (hooks.ModelHooks, hooks.DataHooks, hooks.CheckpointHooks) for name in vars(kind)),
     *("backward", "configure_callbacks", "configure_gradient_clipping", "optimizer_step", "optimizer_zero_grad"),
 ]
-_KEEP_VALUES = ("Alias", "Cat", "Clamp", "Clone", "Reshape", "Select", "Slice", "Squeeze", "ToCopy", "Unsafe", "View")
 
 
 def check_strategy(trainer: Trainer) -> None:
@@ -50,31 +47,6 @@ def check_network(network: Any, name: str) -> None:
 
 def _overrides(module: LightningModule, name: str) -> bool:
     return not name.startswith("_") and getattr(type(module), name) is not getattr(LightningModule, name)
-
-
-def checked_logits(output: Any, rows: int | None, classes: int) -> Tensor:
-    """A network's output as (rows, classes) logits."""
-    output = bare_logits(output)
-    logits = class_logits(output) if isinstance(output, Tensor) and output.ndim in (1, 2) else None
-    if logits is None or logits.shape != (rows or len(logits), classes):
-        got = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
-        count = rows or "rows"
-        single = f" or ({count}, 1)" if classes == 2 else ""
-        raise InputError(f"The network returned {got}. Return logits, ({count}, {classes}){single}.")
-    check_not_probabilities(output)
-    return logits
-
-
-def check_not_probabilities(output: Tensor) -> None:
-    """Autograd knows the last operation, whether a layer or a function did it."""
-    node = output.grad_fn
-    while node is not None and node.name().startswith(_KEEP_VALUES):
-        node = node.next_functions[0][0]
-    if node is not None and node.name().startswith(("SigmoidBackward", "SoftmaxBackward")):
-        last = node.name().partition("Backward")[0]
-        raise InputError(
-            f"The network ends in a {last}, and the loss needs logits. Remove it: predict_proba gives probabilities."
-        )
 
 
 def lookups(network: nn.Module) -> list[nn.Module]:

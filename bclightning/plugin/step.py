@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bclightning.errors import InputError
-from bclightning.losses import CorrectedLoss, Objective, class_logits, log_odds_against
+from bclightning.losses import CorrectedLoss, Objective, log_odds_against
 from bclightning.plugin.batchnorm import batch_norms, statistics_from_first
 from bclightning.plugin.draws import Draws
+from bclightning.plugin.logits import checked_logits
 
 Head = Callable[[Tensor], Tensor]
 
@@ -42,7 +41,7 @@ class Step:
         core = sum(sizes[: objective.core_groups])
         owner = getattr(head, "__self__", head)
         with statistics_from_first(batch_norms(owner) if isinstance(owner, nn.Module) else (), core, len(rows)):
-            odds = log_odds_against(self._logits(head(rows), len(rows)) + self.offsets, labels)
+            odds = log_odds_against(checked_logits(head(rows), len(rows), len(self.offsets)) + self.offsets, labels)
         loss = objective(objective.mean_losses(odds, sizes, shares))
         if not (filled := len(objective.triples)):
             return CorrectedLoss(loss, loss.new_zeros(()))
@@ -62,15 +61,3 @@ class Step:
             rows = rows.add((features - features.detach()).sum(0, dtype=rows.dtype), alpha=1 / self.rows_per_rank)
         joined = torch.cat([features, rows]), torch.cat([self.labels, labels]), torch.cat([self.shares, shares])
         return *joined, [len(features), *sizes]
-
-    def _logits(self, output: Any, rows: int) -> Tensor:
-        classes = len(self.offsets)
-        logits = class_logits(output) if isinstance(output, Tensor) and output.ndim in (1, 2) else None
-        if logits is None or logits.shape != (rows, classes):
-            got = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
-            single = f" or ({rows}, 1)" if classes == 2 else ""
-            raise InputError(
-                f"The head returned {got} for {rows} rows of {classes} classes, {len(self.labels)} of them the "
-                f"batch's. Return logits, ({rows}, {classes}){single}."
-            )
-        return logits

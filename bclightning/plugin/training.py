@@ -15,9 +15,10 @@ from bclightning.errors import DataWarning, InputError
 from bclightning.losses import log_odds_against
 from bclightning.plugin.batchnorm import batch_norms, statistics_from_first
 from bclightning.plugin.calls import candidate_logits, through
-from bclightning.plugin.checks import check_not_probabilities, checked_logits, ids_error
+from bclightning.plugin.checks import ids_error
 from bclightning.plugin.datamodule import ImbalancedDataModule
 from bclightning.plugin.inputs import Inputs, bare_logits, plain_labels
+from bclightning.plugin.logits import check_not_probabilities, checked_logits
 from bclightning.plugin.loss import BiasCorrectedLoss
 from bclightning.plugin.ranks import from_all_ranks
 from bclightning.plugin.step import Step
