@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from torch import nn
 
-from bclightning.data.memory import load_arrays
+from bclightning.data.memory import as_frame, load_arrays
 from bclightning.errors import InputError
 from bclightning.generators import GENERATORS
 from bclightning.jobs.job import run_job
@@ -60,7 +59,7 @@ def compare(
     """
     if "seed" in settings:
         seeds = settings.pop("seed")
-    seeds = [seeds] if isinstance(seeds, Integral) else list(seeds)  # type: ignore[arg-type]
+    seeds = list(seeds) if isinstance(seeds, Iterable) else [seeds]
     if not seeds or len(set(seeds)) < len(seeds):
         raise InputError(f"seeds is {seeds}. Give one or more, each once, as in seeds=range(5).")
     given = settings | {
@@ -74,7 +73,7 @@ def compare(
     kinds = {"categorical": categorical, "numeric": numeric, "drop": drop, "text": text}
     loaded = load_arrays(X, y, name, kinds, group=groups, split=split, time=times, weight=sample_weight)
     if network is not None and not isinstance(X, pd.DataFrame):  # the network expects every column, in its shape
-        loaded = replace(loaded, column_kinds=kinds | {"numeric": list(loaded.rows)})
+        loaded = replace(loaded, column_kinds=kinds | {"numeric": list(as_frame(X))})
         if np.ndim(X) > 2 and isinstance(network, nn.Module):
             network = nn.Sequential(nn.Unflatten(1, tuple(np.shape(X)[1:])), network)
     outcomes = (run_job(loaded, replace(job, seed=int(job.seed)), network=network) for job in jobs)

@@ -112,7 +112,7 @@ class Objective:
     """
 
     real_counts: tuple[float, ...]
-    synthetic_counts: tuple[int, ...] = ()
+    synthetic_counts: tuple[float, ...] = ()
     strength: float = 0.0
     loss_cap: float | None = None
     non_negative: bool = False

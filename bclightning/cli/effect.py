@@ -27,7 +27,8 @@ def estimate_effects(config: DictConfig) -> None:
     if not settings.restore_prevalence:
         complain("Warning: with restore_prevalence=false, a wrong outcome model biases the estimate.", "yellow")
     names = ("estimand", "generator", "rho", "l2", "calibrate", "outcome_model", "folds", "clip", "restore_prevalence")
-    options = {name: getattr(settings, name) for name in names} | {"one_hot_groups": table.one_hot_groups}
+    options: dict[str, Any] = {name: getattr(settings, name) for name in names}
+    options["one_hot_groups"] = table.one_hot_groups
     effects = {
         method: treatment_effect(*data, method=method, random_state=settings.seed, **options)
         for method in settings.methods

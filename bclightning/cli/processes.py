@@ -121,7 +121,8 @@ def _run_rank(job: JobFolder, settings: TrainSettings, meeting_place: Path | Non
         timeout=timedelta(days=1),  # the others wait while the first rank waits for another job's encoder
         world_size=size,
         rank=rank,
-        store=meeting_place and distributed.FileStore(str(meeting_place), size),  # torch would not decode a file URI
+        # torch would not decode a file URI
+        store=distributed.FileStore(str(meeting_place), size) if meeting_place else None,
     )
     if "LOCAL_WORLD_SIZE" not in os.environ:
         local_ranks = [0] * size

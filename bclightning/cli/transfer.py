@@ -13,7 +13,7 @@ from bclightning.errors import InputError
 from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.generators import SMOTE
 from bclightning.multitask import SharedSubspace, leave_one_task_out
-from bclightning.reports.sweeps import interval
+from bclightning.scoring.estimates import interval
 from bclightning.settings.commands import TransferSettings
 
 _COLUMNS = {

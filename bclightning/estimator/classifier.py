@@ -124,7 +124,8 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
             sample_weight: How much each row counts, relative to the others.
         """
         l2, calibrate, decision = self._settings()
-        vars(self).pop("coef_", None)  # a fit that fails must not leave old coefficients behind new columns
+        if hasattr(self, "coef_"):  # a fit that fails must not leave old coefficients behind new columns
+            delattr(self, "coef_")
         rows = self._read_training(X)
         train, self.classes_, kept = labelled(rows, y, sample_weight, self)
         if decision and len(self.classes_) != 2:
@@ -238,7 +239,8 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
     def _keep(self, fit: Fitted, threshold: Threshold | None) -> None:
         self.coef_, self.intercept_ = fit.coefficients[:-1].T.numpy(), fit.coefficients[-1].numpy()
         self.l2_, self.strength_, self.delta0_, self.runaway_ = fit.l2, fit.strength, fit.delta0, fit.runaway
-        self.threshold_, self.threshold_note_ = (threshold.value, threshold.note) if threshold else (None, "")
+        self.threshold_: float | None = threshold.value if threshold else None
+        self.threshold_note_ = threshold.note if threshold else ""
         self.blend_, self._head = fit.shares, fit.head if self.method == "auto" else None
         self._radial: Any = None  # the non-linear part of a blend in pickles that have no head
 

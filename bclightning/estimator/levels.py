@@ -14,7 +14,7 @@ def detect_groups(rows: np.ndarray, known: Sequence[Sequence[int]] = ()) -> list
 
     Runs with a 1 in every row are found first, so that one with a dropped level cannot take their columns.
     """
-    free = _binary(rows[:64]).all(0)
+    free = np.array(_binary(rows[:64]).all(0))
     free[[column for group in known for column in group]] = False
     ones = {}
     for column in np.flatnonzero(free).tolist():
@@ -23,7 +23,7 @@ def detect_groups(rows: np.ndarray, known: Sequence[Sequence[int]] = ()) -> list
     groups = [list(group) for group in known]
     for complete in (True, False):
         for start in list(ones):
-            covered, run = np.zeros(len(rows), bool), []
+            covered, run = np.zeros(len(rows), bool), list[int]()
             while (found := ones.get(start + len(run))) is not None and not covered[found].any():
                 covered[found] = True
                 run.append(start + len(run))
@@ -41,7 +41,8 @@ def checked_groups(groups: Any, rows: np.ndarray) -> list[list[int]]:
     except TypeError:
         listed = [[None]]
     columns = [column for group in listed for column in group]
-    if not all(isinstance(c, Integral) and 0 <= c < rows.shape[1] for c in columns) or len(set(columns)) < len(columns):
+    valid = all(isinstance(c, Integral) and c in range(rows.shape[1]) for c in columns)
+    if not valid or len(set(columns)) < len(columns):
         raise InputError(
             f"one_hot_groups is {groups!r}. Use 'auto', or lists of column positions below {rows.shape[1]:,} in which "
             "none comes twice, such as [[0, 1, 2], [5, 6]]."

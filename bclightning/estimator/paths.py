@@ -86,7 +86,7 @@ def fit_paths(
             losses = logits.logsumexp(1, keepdim=True) - (logits * targets).sum(1, keepdim=True)
         return _dot(losses, shares) + l2 / 2 * _dot(point[..., :-1], point[..., :-1])
 
-    value, history, last = objective(logits, point), [], None
+    value, history, last = objective(logits, point), list[tuple[Tensor, ...]](), None
     for _ in range(MOST_STEPS):
         p = logits.clamp(-30, 30).sigmoid_() if classes == 2 else logits.softmax(1).clamp_(min=1e-13)
         slopes = (p - targets).mul_(shares)

@@ -78,7 +78,7 @@ def _averaged(
 ) -> tuple[Tensor, Tensor]:
     """Class-weighted logistic regression, averaged over penalties: the last part's, and the held-out output."""
     penalties = torch.tensor(l2_factors) * default_l2(trials.problem.counts)
-    paths, shape = [], None
+    paths, shape = list[Tensor](), None
     for (rows, labels, weights), _ in reversed(parts):
         shares = torch.from_numpy(balanced_shares(labels.numpy(), None if weights is None else weights.numpy()))
         shape = shape if share_shape and shape is not None else Shape.of(rows, shares)

@@ -97,7 +97,8 @@ class _Grove:
         self.work += len(labels) * self.tried
 
     def votes(self, rows: np.ndarray) -> np.ndarray:
-        return sum(tree.value[:, :, 0].take(tree.apply(rows), 0) for tree in self.trees) / len(self.trees)
+        total = sum(tree.value[:, :, 0].take(tree.apply(rows), 0) for tree in self.trees)
+        return np.asarray(total) / len(self.trees)
 
 
 def forest_member(trials: Trials, synthesis: Synthesis | None) -> Member:

@@ -35,7 +35,7 @@ class Outcome:
 
     def table(self, generator: str) -> pd.DataFrame:
         """results.csv, with `generator` as the generator's name."""
-        job = {"dataset": self.inputs.loaded.name, "generator": generator}
+        job: dict[str, Any] = {"dataset": self.inputs.loaded.name, "generator": generator}
         job |= {"rho": float(self.settings.rho), "seed": self.settings.seed}
         return pd.DataFrame([job | row for row in self.evaluation.rows])
 

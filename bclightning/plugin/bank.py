@@ -91,7 +91,7 @@ class FeatureBank(nn.Module):
         }
         destination.update({prefix + name: value.clone() for name, value in state.items()})
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self,
         state: Mapping[str, Tensor],
         prefix: str,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -64,9 +64,9 @@ class BiasCorrectedLoss(nn.Module):
     ) -> None:
         super().__init__()
         check_method(method)
-        if not (isinstance(bank_size, Integral) and int(bank_size) >= 1):
+        if not (_is_number(bank_size) and bank_size >= 1):
             raise InputError(f"bank_size is {bank_size!r}. Set it to a number of rows, 1 or more.")
-        if not (isinstance(synthetic_share, Real) and 0 < float(synthetic_share) < 1):
+        if not (_is_number(synthetic_share) and 0 < synthetic_share < 1):
             raise InputError(f"synthetic_share is {synthetic_share!r}. Set it above 0 and below 1.")
         self.class_counts, self.method, self.seed, self.shared = _counts(class_counts), method, int(seed), shared
         self.guards = guards if isinstance(guards, Guards) else Guards(**(guards or {}))
@@ -150,6 +150,10 @@ def _is_training(head: Head) -> bool:
     return getattr(getattr(head, "__self__", head), "training", True)
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
+
+
 def _counts(class_counts: Any) -> list[int]:
     try:
         by_label = class_counts.to_dict() if hasattr(class_counts, "to_dict") else class_counts
@@ -157,7 +161,7 @@ def _counts(class_counts: Any) -> list[int]:
         counts = [count.item() if hasattr(count, "item") else count for count in listed]
     except (LookupError, TypeError, ValueError, RuntimeError):
         counts = []
-    if len(counts) < 2 or not all(isinstance(n, Real) and 1 <= n < math.inf and n == int(n) for n in counts):
+    if len(counts) < 2 or not all(_is_number(n) and n >= 1 and n == int(n) for n in counts):
         raise InputError(
             f"class_counts is {class_counts!r}. Give the number of training rows with label 0, 1, ..., for two or "
             "more classes and at least 1 for each, as torch.bincount(labels) does."
@@ -168,7 +172,7 @@ def _counts(class_counts: Any) -> list[int]:
 def _strength(strength: Any, method: str) -> float:
     if strength is None:
         return {"bc": STRENGTH, "bc_paper": 1.0}.get(method, 0.0)
-    if not (isinstance(strength, Real) and 0 <= strength < math.inf):
+    if not (_is_number(strength) and strength >= 0):
         raise InputError(f"strength is {strength!r}. Set it to 0 or more, or leave it out.")
     return float(strength) if method in ("bc", "bc_paper") else 0.0
 

@@ -69,7 +69,7 @@ class Comparison:
     """
 
     def __init__(self, outcomes: Iterable[Outcome], generator: str) -> None:
-        states, frames, models = {}, {}, {}
+        states, frames, models = {}, {}, dict[str, Any]()
         self._curves: dict[Path, dict[str, Any]] = {}
         for outcome in outcomes:  # one at a time, since each holds a copy of the rows
             name = job_name(generator, float(outcome.settings.rho), outcome.settings.seed)

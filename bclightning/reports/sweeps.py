@@ -13,6 +13,7 @@ from bclightning.errors import InputError
 from bclightning.files import read_json
 from bclightning.jobs.damage import damaged_file
 from bclightning.jobs.folder import FORMAT_VERSION, STATE_FILE, job_folders
+from bclightning.scoring.estimates import interval
 from bclightning.settings.stored import comparable, flatten
 
 SETUP = ["dataset", "settings", "generator"]
@@ -76,13 +77,6 @@ def pool(states: dict[Path, dict[str, Any]], frames: dict[Path, pd.DataFrame]) -
         gain = results.join(scores, on=job)["baseline"] - results["test_balanced_bce"]
         results[f"gain_over_{baseline}"] = gain.where(results["method"] != baseline)
     return Sweep(states, {}, results.sort_values(job, ascending=[True, True, True, False, True], kind="stable"))
-
-
-def interval(values: pd.Series) -> tuple[float, float, float]:
-    """The mean and its 95% t interval. One value gets none."""
-    values = values.dropna()
-    half = stats.t.ppf(0.975, len(values) - 1) * values.sem() if len(values) > 1 else math.nan
-    return values.mean(), values.mean() - half, values.mean() + half
 
 
 def summarise(results: pd.DataFrame) -> pd.DataFrame:

@@ -122,7 +122,8 @@ def choose_threshold(
     """
     if not decision:
         return Threshold(0.5, True, "The threshold 0.5 treats both classes alike.")
-    rows = _held_out(*_arrays(scores, positive, weights), prevalence)
+    values, rare, masses = _arrays(scores, positive, weights)
+    rows = _held_out(values, rare, masses, prevalence)
     ((name, aim),) = decision.aims.items()
     rule = {"recall": _for_recall, "precision": _for_precision, "cost_ratio": _for_cost, "share": _for_share}[name]
     return rule(rows, aim)

@@ -1,6 +1,10 @@
-"""What a few held-out rows say about new ones: where to cut their scores, and how sure a proportion is."""
+"""What a few values say about new ones: where to cut them, and how sure a mean or a proportion is."""
+
+import math
 
 import numpy as np
+import pandas as pd
+from scipy import stats
 from scipy.optimize import brentq
 
 TAIL_GAPS = 3
@@ -49,6 +53,13 @@ def _reach(values: np.ndarray, rank: float) -> float:
 def effective_count(weights: np.ndarray) -> float:
     """The number of equal rows that would give as steady a mean (Kish)."""
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
+def interval(values: pd.Series) -> tuple[float, float, float]:
+    """The mean and its 95% t interval. One value gets none."""
+    values = values.dropna()
+    half = stats.t.ppf(0.975, len(values) - 1) * values.sem() if len(values) > 1 else math.nan
+    return values.mean(), values.mean() - half, values.mean() + half
 
 
 def wilson(share: np.ndarray | float, count: np.ndarray | float, z: float = 1.959964) -> tuple[np.ndarray, np.ndarray]:

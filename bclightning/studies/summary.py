@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
-from bclightning.reports.sweeps import interval
+from bclightning.scoring.estimates import interval
 
 PAIRS = (("syn", "raw"), ("bc_paper", "syn"), ("bc", "syn"), ("weighted", "bc_paper"))
 """Each method is compared with a rival on the same replicates. A positive gain favours the method."""

@@ -90,7 +90,7 @@ def check_split(split: Split, labels: np.ndarray, classes: Sequence[Any], weight
             )
         if weights is not None and len(rows) and not (mass := np.bincount(labels[rows], weights[rows])).all():
             raise InputError(
-                f"All {part} rows of class {str(classes[mass.argmin()])!r} have weight 0. Remove the rows of weight 0."
+                f"All {part} rows of class {str(classes[int(mass.argmin())])!r} have weight 0. Remove such rows."
             )
 
 
