@@ -155,9 +155,10 @@ class Objective:
             shares: For padded groups, each row's share of its group.
         """
         groups = list(odds.split(list(sizes), -1))
+        parts = None if shares is None else shares.split(list(sizes), -1)
 
         def mean(values: Tensor, group: int) -> Tensor:
-            return values.mean(-1) if shares is None else (values * shares.split(list(sizes), -1)[group]).sum(-1)
+            return values.mean(-1) if parts is None else (values * parts[group]).sum(-1)
 
         for minority, correction, majority in self.triples if self.align else ():
             shift = (mean(groups[minority], minority) - mean(groups[majority], majority))[..., None]

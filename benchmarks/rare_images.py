@@ -15,7 +15,7 @@ from bclightning.losses import class_logits, sample_losses
 from bclightning.scoring.calibration import fit_calibration
 from bclightning.scoring.selection import balanced_mean
 
-BATCH, EPOCHS = 64, 15
+BATCH, EPOCHS = 64, 12
 COMMON, RARE = (2000, 500, 1000), (40, 15, 500)
 """Training, validation and test images."""
 

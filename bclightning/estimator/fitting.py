@@ -81,14 +81,14 @@ def fit_heads(
     settled = l2 is not None and not calibrate
     trials = Trials(problem, use_folds and not (validated and (settled or costly)))
     wanted = validated or hold_out or not settled or "auto" in methods
-    solved: dict[str, tuple[LinearModel, Tensor | None]] = {}
+    searches: dict[str, Search] = {}
 
-    def solve(method: str) -> tuple[LinearModel, Tensor | None]:
-        if method not in solved:
-            search = Search(trials, method, l2, calibrate)
-            model = search.best()
-            solved[method] = model, search.held_out(model) if wanted and len(trials.labels) else None
-        return solved[method]
+    def solve(method: str, as_member: bool = False) -> tuple[LinearModel, Tensor | None]:
+        """One of `auto`'s many members does not repay the dearest steps."""
+        if method not in searches:
+            searches[method] = Search(trials, method, l2, calibrate)
+        model = searches[method].best(lighter=not as_member, sampled=as_member)
+        return model, searches[method].held_out(model) if wanted and len(trials.labels) else None
 
     def held_out(logits: Tensor) -> HeldOut | None:
         count = len(trials.labels)
@@ -103,7 +103,8 @@ def fit_heads(
 
     def auto() -> Fitted:
         own = trials if trials.use_folds == use_folds else Trials(problem, use_folds)
-        corrected = solve("bc") if own is trials and generator is not None and len(set(problem.counts)) > 1 else None
+        corrects = own is trials and generator is not None and len(set(problem.counts)) > 1
+        corrected = solve("bc", as_member=True) if corrects else None
         if not own.rarest:  # nothing can be judged
             return replace(linear("weighted"), l2=math.nan, strength=math.nan, shares={"weighted": 1.0})
         blended = blend(own, corrected, l2, 0 if private else centres, calibrate)

@@ -84,14 +84,19 @@ class Search:
         folds = [fits.fit(model.l2, strength, validation).coefficients for fits in self.fits[:-1]]
         return self._outputs([*folds, model.coefficients])
 
-    def best(self) -> LinearModel:
-        """Choose the penalty without the correction, then the strength, and fit on all training rows."""
+    def best(self, lighter: bool = True, sampled: bool = False) -> LinearModel:
+        """Choose the penalty without the correction, then the strength, and fit on all training rows.
+
+        A heavy penalty may have been chosen to hide the synthetic rows' bias, so the correction tries `lighter` ones.
+        Wide data needs its penalty against overfitting, and the fits are dear. With `sampled`, a large table's last
+        fit uses the same sample as the others.
+        """
         chosen = self.penalties[0]
         if len(self.penalties) > 1 and len(self.trials.labels):
             chosen = self._penalty()
-        penalty, strength = self._with_strength(chosen)
+        penalty, strength = self._with_strength(chosen, lighter and not (self.wide and self.calibrated))
         validation = self.trials.problem.validation
-        if self.thinned:
+        if self.thinned and not sampled:
             final = self._fits(self.trials.whole, thin=False)
             coefficients, runaway = final.refine(self.whole, penalty, strength, validation)
             if strength and self.method == "bc" and self._overgrown(coefficients, penalty):
@@ -111,7 +116,7 @@ class Search:
         rivals = [plain, *(k for k, loss in enumerate(losses) if loss < losses[plain] - NEGLIGIBLE)]
         return self.penalties[rivals[_winner([judged[k] for k in rivals], DEFAULT_MARGIN)]]
 
-    def _with_strength(self, chosen: float) -> Setting:
+    def _with_strength(self, chosen: float, lighter: bool) -> Setting:
         guards, whole = self.trials.problem.guards, self.whole
         first, *others = guards.strengths_for(self.method)
         if not others:
@@ -140,9 +145,7 @@ class Search:
                 return False
             return not self.calibrated or calibrated_loss(setting) < calibrated_loss((chosen, first)) + NEGLIGIBLE
 
-        # A heavy penalty may have been chosen to hide the synthetic rows' bias, so the correction tries lighter ones.
-        # Wide data needs its penalty against overfitting, and the fits are dear.
-        penalties = [chosen] if self.wide and self.calibrated else [one for one in self.penalties if one <= chosen]
+        penalties = [one for one in self.penalties if one <= chosen] if lighter else [chosen]
         candidates = [(chosen, first), *((penalty, strength) for penalty in penalties for strength in others)]
         return choose_strength(candidates, guards, trained_on, held_out, allowed)
 

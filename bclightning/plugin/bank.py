@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, distributed, nn
 
@@ -54,7 +55,8 @@ class FeatureBank(nn.Module):
             if label >= 0:
                 sources[self._starts[label] + self.seen[label] % self.capacities[label]] = position
                 self.seen[label] += 1
-        slots, positions = torch.tensor([list(sources), list(sources.values())], dtype=torch.long, device=rows.device)
+        slots, positions = (torch.from_numpy(np.fromiter(at, np.int64)) for at in (sources, sources.values()))
+        slots, positions = slots.to(rows.device), positions.to(rows.device)
         self.rows.index_copy_(0, slots, rows.index_select(0, positions))
         self.steps += 1
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +29,8 @@ class Draws(NamedTuple):
     labels: Tensor
     sizes: Sequence[int]
     shares: Tensor
+    contrast: Tensor
+    """Δ̂₀ is its product with the losses of the correction and synthetic majority rows."""
 
 
 def draw(bank: FeatureBank, filled: Sequence[int], synthesis: Synthesis, method: str, seed: int) -> Draws:
@@ -48,7 +51,10 @@ def draw(bank: FeatureBank, filled: Sequence[int], synthesis: Synthesis, method:
     ]
     rows, sizes = torch.cat(groups), [len(group) for group in groups]
     labels = _repeated([*filled, *[data.majority] * (2 * len(blocks))], sizes)
-    return Draws(filled, rows, labels.to(device), sizes, 1 / _repeated(sizes, sizes).to(rows))
+    shares = _repeated([1 / size for size in sizes], sizes, rows.dtype)
+    signs = _repeated([1] * len(blocks) + [-1] * len(blocks), sizes[len(filled) :])
+    contrast = shares[len(shares) - len(signs) :] * signs / len(filled)
+    return Draws(filled, rows, labels.to(device), sizes, shares.to(device), contrast.to(device))
 
 
 def cheap_generator(generator: object) -> Generator:
@@ -72,5 +78,5 @@ def rows_needed(generator: Generator) -> int:
     raise InputError(f"{type(generator).__name__} needs over {MOST_NEEDED:,} rows, too many for a bank. Use 'smote'.")
 
 
-def _repeated(values: Sequence[int], times: Sequence[int]) -> Tensor:
-    return torch.tensor(values).repeat_interleave(torch.tensor(times))
+def _repeated(values: Sequence[float], times: Sequence[int], dtype: torch.dtype = torch.long) -> Tensor:
+    return torch.from_numpy(np.repeat(values, np.array(times, int))).to(dtype)

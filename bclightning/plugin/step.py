@@ -42,18 +42,21 @@ class Step:
         owner = getattr(head, "__self__", head)
         with statistics_from_first(batch_norms(owner) if isinstance(owner, nn.Module) else (), core, len(rows)):
             odds = log_odds_against(checked_logits(head(rows), len(rows), len(self.offsets)) + self.offsets, labels)
-        loss = objective(objective.mean_losses(odds, sizes, shares))
-        if not (filled := len(objective.triples)):
+        means = torch.stack(objective.mean_losses(odds, sizes, shares))
+        # Weights from plain numbers take fewer operations. No matrix product: autocast would round it.
+        loss = (means * means.new_tensor(objective.coefficients(means.tolist()))).sum()
+        if self.draws is None or not objective.triples:
             return CorrectedLoss(loss, loss.new_zeros(()))
-        parts, first_synthetic = functional.softplus(odds.detach()) * shares, sum(sizes[:-filled])
-        return CorrectedLoss(loss, (parts[core:first_synthetic].sum() - parts[first_synthetic:].sum()) / filled)
+        return CorrectedLoss(loss, (functional.softplus(odds.detach()[core:]) * self.draws.contrast).sum())
 
     def _groups(self, features: Tensor, drawn_groups: int) -> tuple[Tensor, Tensor, Tensor, Sequence[int]]:
         """Rows, labels and shares, and the groups' sizes."""
         if self.draws is None:
             return features, self.labels, self.shares, [len(features)]
         sizes = self.draws.sizes[:drawn_groups]
-        rows, labels, shares = (part[: sum(sizes)] for part in (self.draws.rows, self.draws.labels, self.draws.shares))
+        rows, labels, shares = self.draws.rows, self.draws.labels, self.draws.shares
+        if (count := sum(sizes)) < len(rows):
+            rows, labels, shares = rows[:count], labels[:count], shares[:count]
         rows = rows.to(features.dtype)
         if features.requires_grad:
             # This adds 0, and tells the gradient that a move of all features would move the drawn rows too. Without

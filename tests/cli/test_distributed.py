@@ -1,6 +1,7 @@
 """Real processes on gloo."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,8 @@ def test_another_launchers_ranks_give_the_one_process_result_in_one_folder(alone
     np.testing.assert_allclose(results(folder)[COMPARED], alone, atol=1e-4)
 
 
-def test_a_users_trainer_counts_every_row_once(workdir):
+def test_a_users_trainer_counts_every_row_once(workdir, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=os.pathsep)
     for devices, strategy in [(1, "auto"), (2, "ddp")]:
         finished = python(Path(__file__).with_name("user_trainer.py"), devices, strategy, f"{strategy}.json")
         assert finished.returncode == 0, finished.stderr

@@ -37,7 +37,8 @@ def test_the_default_run_learns_and_logs(workdir, capsys):
             client.get_metric_history(run.info.run_id, n) for n in ("val/balanced_bce", "train/loss", "train/delta0")
         ]
         assert all([point.step for point in curve] == list(range(len(curves[0]))) for curve in curves)
-        assert curves[0][row["best_epoch"]].value == pytest.approx(row["val_balanced_bce"], abs=0.02)
+        kept = curves[0][row["best_epoch"]].value  # before calibration, which can only lower it
+        assert kept - 0.05 < row["val_balanced_bce"] <= kept + 1e-6
 
 
 def test_the_same_seed_gives_the_same_results(patients):

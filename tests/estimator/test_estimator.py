@@ -26,7 +26,8 @@ X, Y = blobs()
 @pytest.mark.filterwarnings("ignore::bclightning.errors.DataWarning")
 @parametrize_with_checks([BiasCorrectedClassifier()])
 def test_scikit_learns_checks(estimator, check):
-    check(estimator)
+    many_fits = "estimator_sparse" in check.func.__name__  # one for each sparse format
+    check(BiasCorrectedClassifier(method="syn", l2=0.01) if many_fits else estimator)
 
 
 @pytest.mark.parametrize(

@@ -92,7 +92,7 @@ def test_delta0_measures_a_generator_that_is_too_narrow():
     )
     logits = 1.5 + 2 * torch.randn(200_000) - math.log(3)
     assert abs(fair) < 0.06
-    assert narrow == pytest.approx(functional.softplus(logits).mean() - functional.softplus(logits.mean()), abs=0.06)
+    assert abs(narrow - (functional.softplus(logits).mean() - functional.softplus(logits.mean()))) < 0.06
 
 
 @pytest.mark.parametrize("generator", CHEAP)

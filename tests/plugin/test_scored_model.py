@@ -103,12 +103,14 @@ def test_resuming_repeats_dropout_transforms_and_callbacks(tmp_path, way, name, 
 
 def test_a_checkpoint_saved_after_the_fit_predicts_with_the_best_and_resumes_from_the_last(tmp_path):
     (whole, data, _), (part, _, own), (resumed, _, _) = (build("encoder", lr=0.3) for _ in range(3))
-    trainer(7).fit(whole, data)
-    trainer(6).fit(part, data)
-    assert part.best_epoch < 5
+    trainer(9).fit(whole, data)
+    scores = [epoch["val/balanced_bce"] for epoch in whole.history]
+    last = next(epoch for epoch in range(1, 8) if scores[epoch] > min(scores[:epoch]))
+    trainer(last + 1).fit(part, data)
+    assert part.best_epoch < last
     part.trainer.save_checkpoint(tmp_path / "after.ckpt")
     assert validation_loss(load("encoder", tmp_path / "after.ckpt")[1]) == validation_loss(own)
-    trainer(7).fit(resumed, data, ckpt_path=tmp_path / "after.ckpt")
+    trainer(9).fit(resumed, data, ckpt_path=tmp_path / "after.ckpt")
     assert resumed.history == whole.history
 
 
