@@ -29,7 +29,7 @@ from bclightning import BiasCorrectedModule, ImbalancedDataModule
 from bclightning.losses import class_logits
 
 ROUNDS, SEEDS = 3, 3
-RARE_CLASSES = (4, 6, 9)
+RARE_CLASSES = (4, 6)
 
 
 class Plain(LightningModule):

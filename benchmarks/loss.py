@@ -1,6 +1,6 @@
 """`BiasCorrectedLoss` beside the one-line alternatives, in a plain loop on one thread.
 
-python benchmarks/loss.py FOLDER [FOLDER ...] [--classes 4 6 9] [--seeds 4]    # with MNIST's or Fashion-MNIST's files
+python benchmarks/loss.py FOLDER [FOLDER ...] [--classes 4 6] [--seeds 3]    # with MNIST's or Fashion-MNIST's files
 
 Every way keeps the epoch and the learning rate with the best validation loss. Times are those of the training steps.
 """
@@ -70,8 +70,8 @@ def fit(way: str, train: TensorDataset, val: TensorDataset, rate: float, seed: i
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folders", type=Path, nargs="+")
-    parser.add_argument("--classes", type=int, nargs="+", default=[4, 6, 9])
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--classes", type=int, nargs="+", default=[4, 6])
+    parser.add_argument("--seeds", type=int, default=3)
     arguments, rows = parser.parse_args(), []
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)

@@ -139,6 +139,8 @@ class Search:
             penalty = setting[0]
             if whole.overgrown(whole.fit(*setting).coefficients, penalty) or not len(self.trials.labels):
                 return False
+            if penalty < chosen and not self._leads_early(setting, (chosen, first)):
+                return False
             # A lighter penalty always suits the training rows, so validation must be sure, and not of it alone.
             hurdles = [((chosen, first), LIGHTER_MARGIN), ((penalty, first), 0.0)] if penalty < chosen else []
             if not all(_winner([held_out(rival), held_out(setting)], errors) for rival, errors in hurdles):
@@ -148,6 +150,17 @@ class Search:
         penalties = [one for one in self.penalties if one <= chosen] if lighter else [chosen]
         candidates = [(chosen, first), *((penalty, strength) for penalty in penalties for strength in others)]
         return choose_strength(candidates, guards, trained_on, held_out, allowed)
+
+    def _leads_early(self, setting: Setting, rival: Setting) -> bool:
+        """Whether `setting` is ahead on two of the parts. Most are not, and need no fits on the other folds."""
+        pairs = zip(self.trials.parts, self.fits, strict=True)
+        parts = [(part.held, fits) for part, fits in pairs if len(part.held.labels)]
+
+        def loss(one: Setting) -> float:
+            judged = (judge(fits.fit(*one).coefficients, held) for held, fits in parts[-2:])
+            return sum(balanced_mean(*part).value for part in judged)
+
+        return len(parts) <= 2 or not loss(setting) >= loss(rival)
 
     def _overgrown(self, coefficients: Tensor, l2: float) -> bool:
         """Whether a fit breaks `Guards.max_growth`, on all real training rows: a sample could miss the odd ones."""
