@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from bclightning.estimator.boosting import boosted_member
+from bclightning.estimator.problem import Problem
 from bclightning.estimator.smooth import Member, smooth_members
 from bclightning.estimator.stacking import Stack
 from bclightning.estimator.trees import forest_member
 from bclightning.estimator.trials import Trials
 from bclightning.estimator.tuning import LinearModel, Search
-from bclightning.generators import Borrowed
+from bclightning.generators import SMOTE, Borrowed, make_generator
 from bclightning.losses import class_logits
 from bclightning.scoring.calibration import Calibration
 
@@ -83,6 +84,19 @@ def blend(
     return Blended(coefficients, modules, factors, calibration, held_out, dict(named.most_common()), gain)
 
 
+def wants_correction(problem: Problem) -> bool:
+    """Whether `bc` is worth its time as a member. In an embedding, SMOTE's rows add nothing to class weights."""
+    generator = problem.synthesis.generator
+    if generator is None or len(set(problem.counts)) == 1:
+        return False
+    return not (_is_embedding(problem) and type(make_generator(generator)) is SMOTE)
+
+
+def _is_embedding(problem: Problem) -> bool:
+    columns = problem.train.rows.shape[1] - sum(len(group) - 1 for group in problem.synthesis.one_hot_groups)
+    return columns - len(problem.prescaled) > max(EMBEDDING, min(problem.counts))
+
+
 def _linear_members(trials: Trials, l2: float | None) -> Iterator[Member]:
     """Each is an average over the penalties."""
     searches = {"weighted": Search(trials, "weighted", l2, True)}
@@ -101,8 +115,7 @@ def _linear_members(trials: Trials, l2: float | None) -> Iterator[Member]:
 def _tree_members(trials: Trials) -> Iterator[Member]:
     yield forest_member(trials, None)
     problem = trials.problem
-    columns = problem.train.rows.shape[1] - sum(len(group) - 1 for group in problem.synthesis.one_hot_groups)
-    if columns - len(problem.prescaled) > max(EMBEDDING, min(problem.counts)):
+    if _is_embedding(problem):
         return
     borrowing = replace(problem.synthesis, generator=Borrowed(0.8, 0.5), rho=1.0, synthetic_minority=None)
     if trials.whole.augmentation(borrowing).synthetic_counts:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from bclightning.estimator.auto import CENTRES, blend
+from bclightning.estimator.auto import CENTRES, blend, wants_correction
 from bclightning.estimator.linear import PLAIN
 from bclightning.estimator.problem import Labelled, Problem
 from bclightning.estimator.scaling import Scaling
@@ -103,8 +103,7 @@ def fit_heads(
 
     def auto() -> Fitted:
         own = trials if trials.use_folds == use_folds else Trials(problem, use_folds)
-        corrects = own is trials and generator is not None and len(set(problem.counts)) > 1
-        corrected = solve("bc", as_member=True) if corrects else None
+        corrected = solve("bc", as_member=True) if own is trials and wants_correction(problem) else None
         if not own.rarest:  # nothing can be judged
             return replace(linear("weighted"), l2=math.nan, strength=math.nan, shares={"weighted": 1.0})
         blended = blend(own, corrected, l2, 0 if private else centres, calibrate)
