@@ -85,6 +85,16 @@ def test_a_stored_sweep_reports_and_predicts_alike(workdir):
         np.testing.assert_allclose(scores, tested["score_balanced_bc"], atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["auto", "layers"])
+def test_a_model_folder_of_version_2_predicts_alike(name, workdir):
+    """One holds every kind of member of `auto` and a chosen threshold, and one a user's own layers."""
+    folder = FIXTURES / "model-v2"
+    assert command("predict", f"model={folder / name}", f"input={folder}/scored.csv") == 0
+    now, before = pd.read_csv("predictions.csv"), pd.read_csv(folder / "scored.csv")
+    np.testing.assert_allclose(now["score_balanced"], before[f"score_{name}"], atol=1e-6)
+    assert list(now["prediction"]) == list(before[f"prediction_{name}"])
+
+
 def test_a_logged_model_loads_by_its_old_loader():
     from mlflow import pyfunc
 
