@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 import torch
 from safetensors import SafetensorError
-from safetensors.torch import load_file
+from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
 from bclightning.errors import InputError
-from bclightning.files import read_json, write_json
+from bclightning.files import read_json, write_bytes, write_json
 from bclightning.losses import class_logits
+from bclightning.models.bounds import Bounds
 from bclightning.models.heads import describe_head, empty_head
 from bclightning.models.layers import OwnHead
 from bclightning.models.preprocessing import Preprocessing
@@ -22,6 +23,7 @@ from bclightning.models.weights import save_weights
 from bclightning.scoring.priors import Prior, class_ratio, shift_logits
 
 FORMAT_VERSION = 2
+_BOUNDS_FILE = "bounds.safetensors"
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,13 @@ class SavedModel:
     head: nn.Sequential
     threshold: float | None = None
     """With two classes, the rarer one is predicted where `score_balanced` is above this."""
+    bounds: Bounds | None = None
 
     @torch.no_grad()
     def logits(self, features: Tensor) -> Tensor:
         """(rows, classes), as trained."""
-        return class_logits(self.head(features.cpu())).double()
+        rows = features.cpu()
+        return class_logits(self.head(rows if self.bounds is None else self.bounds.apply(rows))).double()
 
     def balanced_logits(self, features: Tensor) -> Tensor:
         return shift_logits(self.logits(features), self.class_weights)
@@ -85,6 +89,8 @@ class SavedModel:
         head = self.head.flat() if isinstance(self.head, OwnHead) else self.head
         described = head.describe() if isinstance(head, OwnHead) else describe_head(head)
         save_weights(head, folder / "head.safetensors")
+        if self.bounds is not None:
+            write_bytes(folder / _BOUNDS_FILE, save(self.bounds._asdict()))
         description = {
             "format_version": FORMAT_VERSION,
             "method": self.method,
@@ -93,6 +99,7 @@ class SavedModel:
             "class_weights": list(self.class_weights),
             "threshold": self.threshold,
             "head": described,
+            "bounded": self.bounds is not None,
             **self.preprocessing.save(folder, encoder_from),
         }
         write_json(folder / "model.json", description)
@@ -114,7 +121,8 @@ def load_model(folder: str | Path) -> SavedModel:
         head.load_state_dict(load_file(folder / "head.safetensors"))
         steps = Preprocessing.load(folder, stored)
         fields = {name: stored[name] for name in ("method", "classes", "prevalence", "class_weights", "threshold")}
-        return SavedModel(preprocessing=steps, head=head.eval(), **fields)
+        bounds = Bounds(**load_file(folder / _BOUNDS_FILE)) if stored.get("bounded") else None
+        return SavedModel(preprocessing=steps, head=head.eval(), bounds=bounds, **fields)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, RuntimeError, SafetensorError) as error:

@@ -12,6 +12,7 @@ from sklearn.model_selection import StratifiedKFold
 from bclightning.estimator.linear import default_l2
 from bclightning.estimator.trials import SHARPNESS
 from bclightning.losses import class_logits
+from bclightning.models.bounds import Bounds
 from bclightning.scoring.calibration import balanced_shares, fit_calibration
 
 Part = tuple[np.ndarray, np.ndarray]
@@ -75,7 +76,8 @@ def lightgbm(train: Part, val: Part, seed: int) -> Scorer:
 
 
 def logistic(train: Part, val: Part | None, seed: int) -> Scorer:
-    """scikit-learn's, at seven penalties with warm starts, averaged and calibrated on five folds and `val`."""
+    """scikit-learn's, at seven penalties with warm starts; averaged and calibrated on folds and `val`; bounded."""
+    low, high = (side.numpy() for side in Bounds.around(torch.from_numpy(train[0])))
     penalties = default_l2(np.bincount(train[1]).tolist()) * np.array(L2_FACTORS)
 
     def path(X: np.ndarray, y: np.ndarray) -> Scorer:
@@ -84,7 +86,7 @@ def logistic(train: Part, val: Part | None, seed: int) -> Scorer:
             model.set_params(C=1 / (l2 * len(y))).fit(X, y)
             points.append(np.r_[model.coef_[0], model.intercept_])
         coefficients = np.array(points).T
-        return lambda rows: rows @ coefficients[:-1] + coefficients[-1]
+        return lambda rows: rows.clip(low, high) @ coefficients[:-1] + coefficients[-1]
 
     whole = path(*train)
     judged = [(path(*kept)(rows), labels) for kept, (rows, labels) in folds(train, seed)]

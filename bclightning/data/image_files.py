@@ -45,9 +45,7 @@ def read_all(context: Context, files: Sequence[Path], kind: str, size: int, skip
     _report(context, files, kind, entry["faults"].tolist(), skip_option)
     kept = np.flatnonzero(entry["faults"] < 0)
     if context.stream:
-        return Read(
-            ImageFiles([files[at] for at in kept.tolist()], entry["digests"], int(entry["bits"])), kept
-        )
+        return Read(ImageFiles([files[at] for at in kept.tolist()], entry["digests"], int(entry["bits"])), kept)
     return Read(entry["pixels"], kept)
 
 

@@ -22,6 +22,7 @@ from bclightning.estimator.samples import group_codes, labelled, without_copies
 from bclightning.generators import make_generator
 from bclightning.losses import Guards, class_logits
 from bclightning.methods import ALL_METHODS, check_method
+from bclightning.models.bounds import Bounds
 from bclightning.rows import CHUNK_VALUES, Rows, as_tensor
 from bclightning.scoring.decision import Decision, Threshold, choose_threshold
 from bclightning.scoring.priors import Prior, class_ratio, shift_logits
@@ -103,7 +104,8 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         """A pickle may be older than some settings and attributes."""
         added: dict[str, Any] = {"calibrate": "auto", "decision": None, "one_hot_groups": "auto"}
         if "coef_" in state:
-            added |= {"threshold_": None, "threshold_note_": "", "_head": None, "_masses": state["class_counts_"]}
+            added |= {"threshold_": None, "threshold_note_": "", "_masses": state["class_counts_"]}
+            added |= {"_head": None, "_bounds": None}
         super().__setstate__(added | state)
 
     def set_params(self, **params: Any) -> Self:
@@ -138,6 +140,7 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         self.class_counts_ = np.bincount(train.labels.numpy())
         self._masses = train.labels.bincount(train.weights).numpy()
         self._ratio(self.prior)
+        self._bounds = Bounds.around(train.rows, train.weights) if calibrate else None
         problem = self._problem(train, eval_set, None if groups is None else group_codes(groups, len(rows))[kept])
         (fit,) = fit_heads(
             problem, [self.method], l2=l2, calibrate=calibrate, centres=self.auto_centres, hold_out=bool(decision)
@@ -208,6 +211,7 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
                 raise InputError("eval_set must be one pair. Pass eval_set=(X_val, y_val), or add their weights.")
             X, y, weights = (*eval_set, None)[:3]
             validation = labelled(dense(self._read(X)), y, weights, self, self.classes_)[0]
+            validation = validation._replace(rows=self._bounded(validation.rows))
         if self.method not in ("raw", "weighted"):
             Augmentation(Rows(train.rows), train.labels, self.classes_.tolist(), synthesis, 0).warn_of_identical_rows()
         if self.l2 == "auto" and groups is None:
@@ -248,15 +252,18 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         weighed = isinstance(prior, str) and prior == "train"
         return class_ratio(prior, (self._masses if weighed else self._sizes).tolist())
 
+    def _bounded(self, rows: Tensor) -> Tensor:
+        return rows if self._bounds is None else self._bounds.apply(rows)
+
+    def _linear(self, rows: Tensor) -> Tensor:
+        return torch.from_numpy(rows.numpy() @ self.coef_.T + self.intercept_)
+
+    @torch.no_grad()
     def _logits(self, X: Any, prior: Prior) -> Tensor:
         check_is_fitted(self, "coef_")
-        rows, ratio = self._read(X), self._ratio(prior)
-        if self._head is None:
-            output = torch.from_numpy(rows @ self.coef_.T + self.intercept_)
-        else:
-            chunks = gen_batches(rows.shape[0], max(1, CHUNK_VALUES // rows.shape[1]))
-            with torch.no_grad():
-                output = torch.cat([self._head(as_tensor(dense(rows[chunk]))) for chunk in chunks])
+        rows, ratio, head = self._read(X), self._ratio(prior), self._head or self._linear
+        chunks = gen_batches(rows.shape[0], max(1, CHUNK_VALUES // rows.shape[1]))
+        output = torch.cat([head(self._bounded(as_tensor(dense(rows[chunk])))) for chunk in chunks])
         if self._radial is not None:
             radial, mean, scale, bump_weights = self._radial
             output += radial.bumps((as_tensor(dense(rows)) - mean) / scale) @ bump_weights

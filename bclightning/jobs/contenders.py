@@ -80,4 +80,5 @@ def model_for(inputs: Inputs, method: str, head: nn.Sequential, class_weights: S
     prevalence = inputs.prevalence
     # raw decides at the real prevalence, where a probability of 1/2 is a balanced score of the majority's share.
     threshold = None if len(prevalence) > 2 else prevalence[0] if method == "raw" else 0.5
-    return SavedModel(method, inputs.loaded.classes, prevalence, class_weights, inputs.preprocessing, head, threshold)
+    classes, steps = inputs.loaded.classes, inputs.preprocessing
+    return SavedModel(method, classes, prevalence, class_weights, steps, head, threshold, inputs.bounds)

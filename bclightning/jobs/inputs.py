@@ -15,6 +15,7 @@ from bclightning.estimator.fitting import Labelled
 from bclightning.generators import make_generator
 from bclightning.jobs.embedding import featurize, row_hashes
 from bclightning.jobs.host import Host
+from bclightning.models.bounds import Bounds
 from bclightning.models.preprocessing import Preprocessing
 from bclightning.rows import Rows
 from bclightning.settings.job import JobSettings
@@ -32,6 +33,8 @@ class Inputs:
     validation: Labelled
     test: Labelled
     augmentation: Augmentation
+    bounds: Bounds | None
+    """Of every model, if they are calibrated. The validation rows are within them already."""
 
     @property
     def prevalence(self) -> list[float]:
@@ -56,6 +59,10 @@ def prepare(loaded: Loaded, settings: JobSettings, host: Host) -> Inputs:
     train, validation, test = (
         Labelled(features[rows], labels[rows], None if weights is None else weights[rows]) for rows in split
     )
+    # Bounds are made of training values, which a model of restricted data may not hold.
+    bounds = Bounds.around(train.rows, train.weights) if settings.calibrate and not loaded.restricted else None
+    if bounds is not None:
+        validation = validation._replace(rows=bounds.apply(validation.rows))
     synthesis = Synthesis(
         settings.generator,
         settings.rho,
@@ -67,7 +74,7 @@ def prepare(loaded: Loaded, settings: JobSettings, host: Host) -> Inputs:
     )
     names = list(map(str, loaded.classes))
     augmentation = Augmentation(Rows(train.rows), train.labels, names, synthesis, settings.seed, train.weights)
-    return Inputs(loaded, split, preprocessing, features, train, validation, test, augmentation)
+    return Inputs(loaded, split, preprocessing, features, train, validation, test, augmentation, bounds)
 
 
 def _split(loaded: Loaded, settings: JobSettings) -> Split:

@@ -1,0 +1,45 @@
+"""One wild value in a new row must not decide a calibrated model, or its score."""
+
+import numpy as np
+import pytest
+from support import blobs
+
+from bclightning import BiasCorrectedClassifier, compare
+from bclightning.saved import load_model
+
+X, Y = blobs()
+EDGE = X.max(0) + np.ptp(X, axis=0)
+
+
+def test_a_calibrated_estimator_is_linear_up_to_its_bounds_and_level_beyond():
+    model = BiasCorrectedClassifier().fit(X, Y)
+    rows = np.array([EDGE - 1, EDGE, EDGE + 1e5])
+    np.testing.assert_allclose(
+        model.decision_function(rows), np.minimum(rows, EDGE) @ model.coef_[0] + model.intercept_
+    )
+
+
+def test_an_uncalibrated_estimator_is_linear_everywhere():
+    model = BiasCorrectedClassifier(l2=0.01).fit(X, Y)
+    np.testing.assert_allclose(model.decision_function([EDGE + 1e5]), (EDGE + 1e5) @ model.coef_[0] + model.intercept_)
+
+
+@pytest.mark.parametrize("method", ["weighted", "auto"])
+def test_a_wild_validation_row_does_not_flatten_the_model(method):
+    rows, labels = blobs(seed=1)
+    wild = rows.copy()
+    wild[labels.argmin(), 0] = 1e5
+    plain, met = (BiasCorrectedClassifier(method=method).fit(X, Y, (own, labels)) for own in (rows, wild))
+    assert met.decision_function(rows).std() == pytest.approx(plain.decision_function(rows).std(), rel=0.15)
+
+
+def test_a_job_scores_and_saves_the_bounded_model(tmp_path):
+    parts, wild = np.resize(["train", "train", "val", "train", "test"], len(Y)), X.copy()
+    row = np.flatnonzero((parts == "test") & (Y == 0))[0]
+    wild[row, 0] = 1e5
+    plain, met = (compare(own, Y, ["weighted"], split=parts) for own in (X, wild))
+    assert 0 < met.table.test_balanced_bce[0] - plain.table.test_balanced_bce[0] < 0.1
+    met.save(tmp_path)
+    model = load_model(tmp_path)
+    far = model.bounds.high[None].float()
+    assert model.logits(far + 1e5).equal(model.logits(far))
