@@ -1,4 +1,6 @@
-"""`auto`'s boosted member: Newton steps on balanced cross-entropy, each one a shallow randomised tree."""
+"""`auto`'s boosted member: Newton steps on balanced cross-entropy, each one a shallow tree."""
+
+import math
 
 import numpy as np
 import torch
@@ -17,6 +19,8 @@ CHECK_ROUNDS = 10
 LEAST_GAIN = 5e-4
 """Boosting ends after two checks in turn that gain less than this."""
 SPLIT_ROWS = 5000
+GREEDY_FROM = 100
+"""With this many rare rows, every second tree is greedy. That finds sharp edges, and with fewer rows it finds noise."""
 
 
 class _Booster:
@@ -33,6 +37,7 @@ class _Booster:
         shares = balanced_shares(labels.numpy(), None if weights is None else weights.numpy())
         self.weights = (shares * rarest * len(problem.classes))[:, None]
         self.sample = min(max(4 * rarest * (len(problem.classes) - 1), 150), SPLIT_ROWS)
+        self.alternates = rarest >= GREEDY_FROM
         self.depth = 5 if self.sample < 2000 else 6
         self.output, self.held_output = (np.zeros((len(x), self.targets.shape[1])) for x in (self.rows, self.held))
         self.rng, self.state, self.trees = np.random.default_rng(seed), np.random.RandomState(seed), list[Tree]()
@@ -43,13 +48,14 @@ class _Booster:
         sizes = np.abs(slopes).sum(1) + 1e-12
         chances = np.minimum(sizes * (self.sample / sizes.sum()), 1)
         drawn = np.flatnonzero(self.rng.random(len(chances)) < chances)
-        mass = bends[drawn].sum(1)
+        mass, greedy = bends[drawn].sum(1), self.alternates and len(self.trees) % 2 == 0
         tree = grow(
             self.rows[drawn],
             (slopes[drawn] / mass[:, None]).clip(-4, 4),
             mass / chances[drawn],
+            greedy,
             max_depth=self.depth,
-            max_features=min(self.rows.shape[1], MOST_FEATURES),
+            max_features=min(math.ceil(self.rows.shape[1] / (2 if greedy else 1)), MOST_FEATURES),
             min_samples_leaf=3,
             random_state=self.state,
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn import config_context
-from sklearn.tree import ExtraTreeRegressor
+from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
 
 from bclightning.estimator.smooth import Member
 from bclightning.estimator.trials import Part, Trials
@@ -37,9 +37,11 @@ def floats(rows: torch.Tensor) -> np.ndarray:
     return rows.float().contiguous().numpy()
 
 
-def grow(rows: np.ndarray, wanted: np.ndarray, weights: np.ndarray, **settings: Any) -> Any:
+def grow(rows: np.ndarray, wanted: np.ndarray, weights: np.ndarray, greedy: bool = False, **settings: Any) -> Any:
+    """A `greedy` tree searches each feature that it tries for the best cut. The others draw a cut at random."""
+    kind = DecisionTreeRegressor if greedy else ExtraTreeRegressor
     with config_context(skip_parameter_validation=True, assume_finite=True):
-        return ExtraTreeRegressor(**settings).fit(rows, wanted, weights, check_input=False).tree_
+        return kind(**settings).fit(rows, wanted, weights, check_input=False).tree_
 
 
 def read(tree: Any, values: np.ndarray) -> Tree:

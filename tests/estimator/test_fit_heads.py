@@ -285,3 +285,12 @@ def test_a_stack_finds_the_true_weights_and_is_not_flattered_by_noise():
     own = calibration.apply(class_logits(torch.tensor(shares) @ noise[:, :60]))
     crossed = stack.held_out(range(30), calibration)
     assert sample_losses(own, labels[:60]).mean() < 0.6 < math.log(2) < sample_losses(crossed, labels[:60]).mean()
+
+
+def test_with_many_rare_rows_auto_finds_a_narrow_band_in_a_long_tail():
+    def table(seed):
+        rows = np.random.default_rng(seed).lognormal(0, 3, (3000, 8))
+        return rows, ((rows[:, 0] > 2) & (rows[:, 0] < 4)).astype(np.int64)
+
+    fit = fit_heads(problem(table(0), table(1)), ["auto"])["auto"]
+    assert loss(fit.head, *table(2)) < 0.01  # the band decides the class, so the best loss is 0
