@@ -2,7 +2,6 @@ import re
 
 import pytest
 from support import ROOT, blobs, command
-from torch import nn
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -16,7 +15,7 @@ def blocks(page, language):
 def test_python_examples_run(page, workdir):
     names = {"__name__": "example"}
     if page.name == "README.md":  # its example leaves these to the reader
-        names |= dict(zip("Xy", blobs(), strict=True), network=nn.Linear(4, 1))
+        names |= dict(zip("Xy", blobs(), strict=True))
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert any("bclightning" in str(getattr(value, "__module__", "")) for value in names.values())
