@@ -1,7 +1,7 @@
 """The objective, defined once for the mini-batch loop and the full-batch solver."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import torch
@@ -53,6 +53,15 @@ class Guards:
             raise InputError(f"guards.training_margin is {self.training_margin}. Set it to 0 or more, or to null.")
         if self.max_growth is not None and not self.max_growth >= 1:
             raise InputError(f"guards.max_growth is {self.max_growth}. Set it to 1 or more, or to null for no limit.")
+
+    @classmethod
+    def of(cls, given: "Guards | Mapping[str, Any] | None") -> "Guards":
+        if isinstance(given, Guards):
+            return given
+        known = [one.name for one in fields(cls)]
+        if given is not None and not (isinstance(given, Mapping) and set(given) <= set(known)):
+            raise InputError(f"guards is {given!r}. Give a Guards, or a dict with any of {', '.join(known)}.")
+        return cls(**(given or {}))
 
     def overgrown(self, logits: Tensor, uncorrected: Tensor) -> bool:
         """Whether (rows, classes) logits break `max_growth`. Without strength 0 to fall back on, none do."""

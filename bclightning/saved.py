@@ -89,7 +89,9 @@ class SavedModel:
         head = self.head.flat() if isinstance(self.head, OwnHead) else self.head
         described = head.describe() if isinstance(head, OwnHead) else describe_head(head)
         save_weights(head, folder / "head.safetensors")
-        if self.bounds is not None:
+        if self.bounds is None:
+            (folder / _BOUNDS_FILE).unlink(missing_ok=True)
+        else:
             write_bytes(folder / _BOUNDS_FILE, save(self.bounds._asdict()))
         description = {
             "format_version": FORMAT_VERSION,
@@ -122,7 +124,10 @@ def load_model(folder: str | Path) -> SavedModel:
         steps = Preprocessing.load(folder, stored)
         fields = {name: stored[name] for name in ("method", "classes", "prevalence", "class_weights", "threshold")}
         bounds = Bounds(**load_file(folder / _BOUNDS_FILE)) if stored.get("bounded") else None
-        return SavedModel(preprocessing=steps, head=head.eval(), bounds=bounds, **fields)
+        model = SavedModel(preprocessing=steps, head=head.eval(), bounds=bounds, **fields)
+        if bounds is not None:
+            model.logits(bounds.low[None].float())  # fails here if they belong to another head
+        return model
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, RuntimeError, SafetensorError) as error:

@@ -37,18 +37,26 @@ def folds(train: Part, seed: int) -> list[tuple[Part, Part]]:
     return [((train[0][kept], train[1][kept]), (train[0][held], train[1][held])) for kept, held in splits]
 
 
-def _catboost(train: Part, val: Part, seed: int) -> Scorer:
+def _catboost(train: Part, val: Part, seed: int, **settings: Any) -> Scorer:
     from catboost import CatBoostClassifier
 
     quiet: dict[str, Any] = {"verbose": 0, "allow_writing_files": False, "thread_count": 1}
     model = CatBoostClassifier(auto_class_weights="Balanced", early_stopping_rounds=PATIENCE, random_seed=seed, **quiet)
-    model.fit(*train, eval_set=val)
+    model.set_params(**settings).fit(*train, eval_set=val)
     return lambda rows: model.predict(rows, prediction_type="RawFormulaVal", thread_count=1)
 
 
 def catboost(train: Part, val: Part, seed: int) -> Scorer:
     score = _catboost(train, val, seed)
     return calibrated(score, score(val[0]), val[1])
+
+
+def tuned_catboost(train: Part, val: Part, seed: int) -> Scorer:
+    """The best on validation of six depths and penalties."""
+    grid = [{"depth": depth, "l2_leaf_reg": penalty} for depth in (2, 4, 6) for penalty in (3, 30)]
+    models = [_catboost(train, val, seed, **settings) for settings in grid]
+    scorers = [calibrated(model, model(val[0]), val[1]) for model in models]
+    return min(scorers, key=lambda score: balanced_bce(score(val[0]), val[1]))
 
 
 def bagged_catboost(train: Part, val: Part, seed: int) -> Scorer:

@@ -1,6 +1,6 @@
 """Balanced test BCE and CPU time of the estimator and its peers, over every CSV or NPZ file in a folder.
 
-python benchmarks/scoreboard.py FOLDER [--suite tables|bagged|features|generators] [--splits 3] [--out scores.csv]
+python benchmarks/scoreboard.py FOLDER [--suite tables|tuned|bagged|features|generators] [--splits 3] [--out scores.csv]
 
 A CSV file holds numbers and a column `--target`; an NPZ file holds X, and y with 1 for the rare class. All models get
 the same stratified 60/20/20 splits, train on the training rows only, and run in turn on one thread.
@@ -57,6 +57,7 @@ SUITES: dict[str, list[dict[str, Model]]] = {
             "auto": ours("auto"),
         }
     ],
+    "tuned": [{"CatBoost, tuned": peers.tuned_catboost, "auto": ours("auto")}],
     "bagged": [{"CatBoost, five folds": peers.bagged_catboost, "auto": ours("auto")}],
     "features": [
         {

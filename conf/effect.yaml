@@ -6,7 +6,7 @@ defaults:
   - tracking: mlflow
 
 data:
-  path: null # CSV, TSV, Parquet or xlsx
+  path: null # a table, in any format that train reads
   treatment: null # a column with two values
   treated: null # the value that marks the treated; null: 1, true or yes
   outcome: null # a column of numbers

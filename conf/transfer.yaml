@@ -6,7 +6,7 @@ defaults:
   - tracking: mlflow
 
 data:
-  path: null # CSV, TSV, Parquet or xlsx
+  path: null # a table, in any format that train reads
   task: null # the column that names the task of each row
   target: null # the column to predict, with two classes
   categorical: [] # columns to read as categories

@@ -13,7 +13,7 @@ from support import TABLE, blobs, command, python, train
 from torch import nn
 
 from bclightning import compare
-from bclightning.errors import InputError
+from bclightning.errors import DataWarning, InputError
 from bclightning.saved import load_model
 
 X, Y = blobs()
@@ -142,3 +142,15 @@ def _pairs(first, second):
 def test_a_mistake_is_named(arguments, message):
     with pytest.raises(InputError, match=message):
         compare(**{"X": X, "y": Y} | arguments)
+
+
+def test_an_aim_that_cannot_be_met_is_said_and_shown():
+    with pytest.warns(DataWarning, match="cannot be assured"):
+        result = compare(X, Y, ["weighted"], decision={"recall": 0.999})
+    assert "cannot be assured" in repr(result)
+    assert "test rows it catches" in result._repr_html_()
+
+
+def test_a_column_s_name_in_place_of_its_values_is_explained():
+    with pytest.raises(InputError, match=r"X.pop\('patient'\)"):
+        compare(X, Y, groups="patient")

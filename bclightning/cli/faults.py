@@ -4,9 +4,11 @@ import errno
 import re
 
 from hydra.errors import CompactHydraException, InstantiationException
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig
+from omegaconf.errors import ConfigAttributeError, OmegaConfBaseException
 
 from bclightning.errors import InputError
+from bclightning.settings.fields import nearest
 from bclightning.tracking.credentials import scrub
 
 LESS_MEMORY = (
@@ -27,11 +29,23 @@ def explain(error: BaseException) -> str | None:
     if isinstance(error, InstantiationException):
         return (error.__cause__ and explain(error.__cause__)) or scrub(str(error))
     if isinstance(error, CompactHydraException):
+        if isinstance(error.__cause__, ConfigAttributeError) and str(error).startswith("Could not override"):
+            return _of_unknown_key(error.__cause__)
         cause = f"\n{error.__cause__}" if isinstance(error.__cause__, OmegaConfBaseException) else ""
         return scrub(f"{error}{cause}")
     if isinstance(error, InputError | OmegaConfBaseException):
         return scrub(str(error))
     return _of_memory(error) or _of_launcher(error) or (_of_files(error) if isinstance(error, OSError) else None)
+
+
+def _of_unknown_key(error: ConfigAttributeError) -> str:
+    """Hydra would only advise a plus sign, which is right for a key that some class reads and no file lists."""
+    key, group = str(error.full_key), error.parent_node if isinstance(error.parent_node, DictConfig) else {}
+    if str(group.get("_target_")).endswith(".load_digits"):
+        return f"The bundled digits have no {key}. For data of your own, add +experiment=table or +experiment=images."
+    prefix = key.removesuffix(str(error.key))
+    meant = nearest(key, [f"{prefix}{name!s}" for name in group if name != "_target_"])
+    return f"There is no setting {key}.{meant} --help lists the settings. To pass on one that it omits, write +{key}=."
 
 
 def _of_memory(error: BaseException) -> str | None:

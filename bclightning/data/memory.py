@@ -57,6 +57,8 @@ def _array(values: Any) -> np.ndarray:
 
 
 def _column(values: Any, role: str, rows: int) -> pd.Series:
+    if isinstance(values, str):
+        raise InputError(f"{role} is the name {values!r}. Pass the values, as X.pop({values!r}) gives them.")
     if not isinstance(values, pd.Series):
         array = _array(values)
         if array.shape[1:] not in ((), (1,)) or not array.ndim:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -79,7 +79,7 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         prior: Prior = "balanced",
         synthetic_minority: int | None = None,
         synthetic_majority: int | None = None,
-        guards: Guards | None = None,
+        guards: Guards | Mapping[str, Any] | None = None,
         auto_centres: int = CENTRES,
         calibrate: bool | str = "auto",
         decision: Mapping[str, float] | Decision | None = None,
@@ -197,6 +197,8 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
             raise InputError(f"l2 is {self.l2!r}. Use 'auto' or a number, 0 or more.")
         if self.calibrate not in ("auto", True, False):
             raise InputError(f"calibrate is {self.calibrate!r}. Use 'auto', True or False.")
+        if not (isinstance(self.auto_centres, Integral) and self.auto_centres >= 0):
+            raise InputError(f"auto_centres is {self.auto_centres!r}. Use a whole number, or 0 to keep auto linear.")
         calibrate = "auto" in (self.l2, self.method) if self.calibrate == "auto" else bool(self.calibrate)
         return None if self.l2 == "auto" else float(self.l2), calibrate, Decision.of(self.decision)
 
@@ -217,7 +219,7 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         if self.l2 == "auto" and groups is None:
             train = without_copies(train, fewest=1 if self.generator == "smote" else GENERATOR_ROWS)
         seed = int(check_random_state(self.random_state).randint(2**31))
-        return Problem(train, validation, self.classes_.tolist(), synthesis, self.guards or Guards(), seed, groups)
+        return Problem(train, validation, self.classes_.tolist(), synthesis, Guards.of(self.guards), seed, groups)
 
     def _levels(self, rows: np.ndarray) -> list[list[int]]:
         """One-hot columns are not standardised, so with a fixed `l2` nothing is guessed that would change its sense."""
@@ -262,7 +264,9 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
     def _logits(self, X: Any, prior: Prior) -> Tensor:
         check_is_fitted(self, "coef_")
         rows, ratio, head = self._read(X), self._ratio(prior), self._head or self._linear
-        chunks = gen_batches(rows.shape[0], max(1, CHUNK_VALUES // rows.shape[1]))
+        chunks = list(gen_batches(rows.shape[0], max(1, CHUNK_VALUES // rows.shape[1]))) or [slice(0)]
+        if self._bounds is not None and self.encoder_ is None:  # an encoder names such columns itself
+            self._bounds.warn_of_excess(as_tensor(dense(rows[chunks[0]])), self.coef_names_)
         output = torch.cat([head(self._bounded(as_tensor(dense(rows[chunk])))) for chunk in chunks])
         if self._radial is not None:
             radial, mean, scale, bump_weights = self._radial

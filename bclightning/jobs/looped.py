@@ -55,8 +55,11 @@ def train_in_loop(
 def head_data(inputs: Inputs, settings: JobSettings) -> ImbalancedDataModule:
     # With "auto", a small table still gets enough steps.
     automatic = min(max(math.ceil(len(inputs.split.train) / 10), 16), 4096)
+    features, held = inputs.features, torch.as_tensor(inputs.split.val)
+    if not features[held].equal(inputs.validation.rows):  # bounded, so that no wild row picks the epoch
+        features = features.index_copy(0, held, inputs.validation.rows)
     return ImbalancedDataModule(
-        inputs.features,
+        features,
         pd.Categorical.from_codes(inputs.loaded.labels, inputs.augmentation.classes),
         seed=settings.seed,
         batch_size=automatic if isinstance(settings.batch_size, str) else settings.batch_size,

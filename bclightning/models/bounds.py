@@ -1,9 +1,14 @@
 """How far beyond its training rows a calibrated model follows a column."""
 
+import warnings
+from collections.abc import Iterable
+from itertools import compress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from bclightning.errors import DataWarning, listing
 
 
 class Bounds(NamedTuple):
@@ -27,3 +32,14 @@ class Bounds(NamedTuple):
 
     def apply(self, rows: Tensor) -> Tensor:
         return torch.clamp(rows, self.low.to(rows.dtype), self.high.to(rows.dtype))
+
+    def warn_of_excess(self, rows: Tensor, names: Iterable[str]) -> None:
+        """Where a twentieth of a column is cut off, bounds would hide a mistake."""
+        cut = (self.apply(rows) != rows).sum(0) * (self.low < self.high)
+        if named := list(compress(names, (cut >= max(3, len(rows) / 20)).tolist())):
+            warnings.warn(
+                f"Many values of {listing(named)} are far from their training range, and count as less extreme than "
+                "they are. Check units, scaling, and codes for missing values.",
+                DataWarning,
+                stacklevel=5,
+            )

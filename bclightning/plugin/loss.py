@@ -69,7 +69,7 @@ class BiasCorrectedLoss(nn.Module):
         if not (_is_number(synthetic_share) and 0 < synthetic_share < 1):
             raise InputError(f"synthetic_share is {synthetic_share!r}. Set it above 0 and below 1.")
         self.class_counts, self.method, self.seed, self.shared = _counts(class_counts), method, int(seed), shared
-        self.guards = guards if isinstance(guards, Guards) else Guards(**(guards or {}))
+        self.guards = Guards.of(guards)
         self.strength, self.synthetic_share = _strength(strength, method), float(synthetic_share)
         synthesises = method not in ("raw", "weighted")
         self.synthesis = Synthesis(cheap_generator(generator) if synthesises else None, rho)
@@ -85,8 +85,8 @@ class BiasCorrectedLoss(nn.Module):
     def forward(self, head: Head, features: Tensor, labels: Tensor) -> CorrectedLoss:
         """The loss, and Δ̂₀ before it is aligned, capped or scaled: 0 where the step has no correction.
 
-        In evaluation mode the bank is left alone and the loss is the class-weighted one. A plain loop seldom calls
-        `eval()` on its loss, so it is enough that the head is in evaluation mode and gradients are off.
+        In evaluation mode the bank is left alone and the loss is the class-weighted one, but for "raw". A plain loop
+        seldom calls `eval()` on its loss, so it is enough that the head is in evaluation mode and gradients are off.
         """
         validating = torch.is_inference_mode_enabled() or not (torch.is_grad_enabled() or _is_training(head))
         return self.step(features, labels, self.training and not validating).loss(head, features, self.strength)

@@ -67,7 +67,7 @@ class BiasCorrectedModule(LightningModule):
         super().__init__()
         check_method(method)
         check_network(network, "network")
-        self.guards = guards if isinstance(guards, Guards) else Guards(**(guards or {}))
+        self.guards = Guards.of(guards)
         self.method, self.make_optimizer = str(method), optimizer
         self.lr, self.l2 = 0.01 if lr is None else float(lr), None if l2 is None else float(l2)
         settings = {"method": self.method, "lr": self.lr, "l2": self.l2, "guards": asdict(self.guards)}

@@ -1,6 +1,7 @@
 """What `compare` returns."""
 
 import html
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bclightning.data.memory import as_frame
+from bclightning.errors import DataWarning
 from bclightning.files import write_bytes
 from bclightning.jobs.folder import job_name
 from bclightning.jobs.job import Outcome
@@ -17,7 +19,7 @@ from bclightning.jobs.verdict import best_method
 from bclightning.reports import plots
 from bclightning.reports.page import render_report, template
 from bclightning.reports.sweeps import pool, summarise
-from bclightning.reports.tables import TextTable, job_table, sweep_tables
+from bclightning.reports.tables import TextTable, decision_counts, job_table, sweep_tables
 from bclightning.saved import SavedModel
 from bclightning.scoring.priors import Prior
 
@@ -69,7 +71,7 @@ class Comparison:
     """
 
     def __init__(self, outcomes: Iterable[Outcome], generator: str) -> None:
-        states, frames, models = {}, {}, dict[str, Any]()
+        states, frames, models = dict[Path, dict[str, Any]](), {}, dict[str, Any]()
         self._curves: dict[Path, dict[str, Any]] = {}
         for outcome in outcomes:  # one at a time, since each holds a copy of the rows
             name = job_name(generator, float(outcome.settings.rho), outcome.settings.seed)
@@ -83,6 +85,9 @@ class Comparison:
         losses = self.table.groupby("method", sort=False)["val_balanced_bce"].mean()
         self.best = BestModel(models[best_method(losses.to_dict())])
         self.verdict = _verdict(list(states.values()), self.best.method)
+        decision = next(iter(states.values()))["decision"]
+        if decision and not decision["met"]:
+            warnings.warn(decision["note"], DataWarning, stacklevel=3)
 
     def plot(self) -> "Figure":
         """Each method's test loss, and the first seed's ROC and precision-recall curves."""
@@ -103,12 +108,19 @@ class Comparison:
         first, *others = self._sweep.states.values()
         return sweep_tables(self.summary)[0] if others else job_table(self.table, first)
 
+    def _sentences(self) -> list[str]:
+        """The verdict, after what a single run's threshold does."""
+        first, *others = self._sweep.states.values()
+        decision = None if others else first["decision"]
+        decided = [f"{decision['note']} {decision_counts(decision)}"] if decision and decision["note"] else []
+        return [*decided, *self.verdict.splitlines()]
+
     def __repr__(self) -> str:
         title, header, rows = self._text_table()
-        return f"{title}\n{pd.DataFrame(rows, columns=header).to_string(index=False)}\n{self.verdict}"
+        return "\n".join([title, pd.DataFrame(rows, columns=header).to_string(index=False), *self._sentences()])
 
     def _repr_html_(self) -> str:
-        verdict = "<br>".join(map(html.escape, self.verdict.splitlines()))
+        verdict = "<br>".join(map(html.escape, self._sentences()))
         return f"{template('table.html.j2').render(table=self._text_table())}<p>{verdict}</p>"
 
 

@@ -84,19 +84,6 @@ class Threshold(NamedTuple):
     note: str
 
 
-class Outcome(NamedTuple):
-    """Rows at a threshold. A rate with no rows to count is NaN; intervals are Wilson's, at 95%."""
-
-    caught: int
-    missed: int
-    false_alarms: int
-    cleared: int
-    recall: float
-    recall_interval: tuple[float, float]
-    precision: float
-    precision_interval: tuple[float, float]
-
-
 class _HeldOut(NamedTuple):
     """Rows by rising score. Each class's weights add up to its real prevalence."""
 
@@ -127,24 +114,6 @@ def choose_threshold(
     ((name, aim),) = decision.aims.items()
     rule = {"recall": _for_recall, "precision": _for_precision, "cost_ratio": _for_cost, "share": _for_share}[name]
     return rule(rows, aim)
-
-
-def outcome_at(
-    threshold: float, scores: ArrayLike, positive: ArrayLike, *, weights: ArrayLike | None = None
-) -> Outcome:
-    """Count rows at a threshold. Weights enter the rates and their intervals, not the counts."""
-    scores, positive, weights = _arrays(scores, positive, weights)
-    flagged = scores > threshold
-
-    def rate(among: np.ndarray) -> tuple[float, tuple[float, float]]:
-        if not among.any():
-            return math.nan, (0.0, 1.0)
-        share = float(weights[flagged & positive].sum() / weights[among].sum())
-        low, high = wilson(share, effective_count(weights[among]))
-        return share, (float(low), float(high))
-
-    cleared, false_alarms, missed, caught = np.bincount(2 * positive + flagged, minlength=4).tolist()
-    return Outcome(caught, missed, false_alarms, cleared, *rate(positive), *rate(flagged))
 
 
 def _for_recall(rows: _HeldOut, aim: float) -> Threshold:

@@ -169,6 +169,8 @@ def test_users_text_stays_text(patients, workdir, capsys):
         ("+data.id=ward", "'id'"),
         ("+data.grop=ward", "Did you mean data.group?"),
         ("+threshold=0.9", "Did you mean decision.recall"),
+        ("sead=1", "Did you mean seed?"),
+        ("data.grop=ward", "Did you mean data.group?"),
         ("+sead=1", "Did you mean seed?"),
         ("+lr=0.1", "Did you mean optimizer.lr?"),
         ("decision.recall=90", "0.9 for 90%"),
@@ -225,3 +227,8 @@ def test_the_wheel_runs_outside_the_checkout(patients, workdir):
     finished = python("-m", "bclightning.train", *TABLE, "tracking=none", "hydra.run.dir=run")
     assert finished.returncode == 0, finished.stderr
     assert len(results("run")) == 6
+
+
+def test_a_file_without_an_experiment_is_told_which_to_add(workdir, capsys):
+    assert command("train", "data.path=patients.csv") == 1
+    assert "+experiment=table" in capsys.readouterr().err

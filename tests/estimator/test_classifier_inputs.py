@@ -212,3 +212,13 @@ def test_bad_input_is_explained_and_leaves_no_half_fitted_model(settings, argume
         model.fit(**{"X": X, "y": Y} | arguments)
     with pytest.raises(NotFittedError):
         model.predict(X)
+
+
+def test_guards_may_be_a_dict():
+    assert BiasCorrectedClassifier(l2=0.01, guards={"strengths": [0.5]}).fit(*blobs()).strength_ == 0.5
+
+
+@pytest.mark.parametrize("setting", [{"guards": {"cap": 1}}, {"auto_centres": -1}, {"auto_centres": "auto"}])
+def test_a_wrong_setting_is_named(setting):
+    with pytest.raises(InputError, match=f"{next(iter(setting))} is"):
+        BiasCorrectedClassifier(**setting).fit(*blobs())

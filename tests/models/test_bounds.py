@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from safetensors.torch import save_file
 from support import blobs
 
 from bclightning import BiasCorrectedClassifier, compare
+from bclightning.errors import DataWarning, InputError
 from bclightning.saved import load_model
 
 X, Y = blobs()
@@ -43,3 +45,25 @@ def test_a_job_scores_and_saves_the_bounded_model(tmp_path):
     model = load_model(tmp_path)
     far = model.bounds.high[None].float()
     assert model.logits(far + 1e5).equal(model.logits(far))
+    save_file({name: side[:2] for name, side in model.bounds._asdict().items()}, tmp_path / "bounds.safetensors")
+    with pytest.raises(InputError, match="damaged"):
+        load_model(tmp_path)
+
+
+def test_a_trained_head_takes_its_epoch_from_bounded_validation_rows():
+    parts = np.resize(["train", "train", "val", "train", "test"], len(Y))
+    row, train = np.flatnonzero((parts == "val") & (Y == 0))[0], X[parts == "train", 0]
+
+    def result(value):
+        rows = X.copy()
+        rows[row, 0] = value
+        return compare(rows, Y, ["weighted"], split=parts, trainer={"max_epochs": 6}).table.iloc[0]
+
+    at_the_bound, beyond = result(train.max() + np.ptp(train)), result(1e5)
+    assert beyond.best_epoch == at_the_bound.best_epoch > 0
+    assert beyond.test_balanced_bce == pytest.approx(at_the_bound.test_balanced_bce, abs=1e-5)
+
+
+def test_a_column_in_another_unit_is_named():
+    with pytest.warns(DataWarning, match="values of 'x2' are far from their training range"):
+        BiasCorrectedClassifier().fit(X, Y).predict(X * [1, 1, 1000, 1])

@@ -6,7 +6,8 @@ from scipy import stats
 from scipy.special import expit, logit
 
 from bclightning.errors import InputError
-from bclightning.scoring.decision import Decision, choose_threshold, outcome_at
+from bclightning.reports.tables import decision_counts
+from bclightning.scoring.decision import Decision, choose_threshold
 
 RARE, COMMON = stats.norm(2, 2), stats.norm(-2, 2)  # these logits are calibrated for balanced classes
 
@@ -85,14 +86,11 @@ def test_a_cost_ratio_gives_bayes_rule_also_for_overconfident_scores():
     assert (logit(distorted.value) + 2) / 3 == pytest.approx(best, abs=0.15)
 
 
-def test_an_outcome_has_counts_and_wilson_intervals():
-    scores, positive = np.repeat([0.9, 0.5, 0.9, 0.1], [8, 2, 12, 78]), np.arange(100) < 10
-    outcome = outcome_at(0.5, scores, positive)
-    assert outcome[:4] == (8, 2, 12, 78)
-    assert (outcome.recall, outcome.precision) == (0.8, 0.4)
-    assert outcome.recall_interval == pytest.approx(tuple(stats.binomtest(8, 10).proportion_ci(method="wilson")))
-    assert outcome.precision_interval == pytest.approx(tuple(stats.binomtest(8, 20).proportion_ci(method="wilson")))
-    assert np.isnan(outcome_at(1, scores, positive).precision)
+def test_test_counts_come_with_wilson_intervals():
+    said = decision_counts({"caught": 8, "missed": 2, "false_alarms": 12, "rows": 100, "label": "sick"})
+    for name, count in {"recall": 10, "precision": 20}.items():
+        low, high = stats.binomtest(8, count).proportion_ci(method="wilson")
+        assert f"{name} {8 / count:.0%}, 95% interval {low:.0%} to {high:.0%}" in said
 
 
 def test_an_empty_decision_is_false():
