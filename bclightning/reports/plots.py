@@ -147,7 +147,7 @@ def tradeoff_figure(lines: dict[str, list[float]], decision: dict[str, Any]) -> 
         by_threshold.plot(lines["threshold"], lines[name], color=colour, label=label, drawstyle="steps-pre")
     by_threshold.axvline(decision["threshold"], color="#b3261e", linewidth=1, label="chosen")
     by_threshold.set(title="By threshold", xlabel="threshold on score_balanced", xlim=(0, 1))
-    by_threshold.legend(loc="best")
+    figure.legend(loc="outside lower left", ncols=4)
     precision.plot(lines["recall"], lines["precision"], color="#0072b2")
     precision.plot(recall, caught / flagged if flagged else math.nan, "o", color="#b3261e")
     precision.set(title="Precision against recall", xlabel="recall", ylabel="precision")
