@@ -38,7 +38,9 @@ def test_the_default_run_learns_and_logs(workdir, capsys):
         ]
         assert all([point.step for point in curve] == list(range(len(curves[0]))) for curve in curves)
         kept = curves[0][row["best_epoch"]].value  # before calibration, which can only lower it
-        assert kept - 0.05 < row["val_balanced_bce"] <= kept + 1e-6
+        assert row["val_balanced_bce"] <= kept + 1e-6
+        if row.name != "bc":  # whose curve follows the strength that leads
+            assert kept == min(point.value for point in curves[0])
 
 
 def test_the_same_seed_gives_the_same_results(patients):
