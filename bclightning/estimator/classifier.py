@@ -1,7 +1,7 @@
 """The correction as a scikit-learn classifier."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
@@ -213,7 +213,8 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
                 raise InputError("eval_set must be one pair. Pass eval_set=(X_val, y_val), or add their weights.")
             X, y, weights = (*eval_set, None)[:3]
             validation = labelled(dense(self._read(X)), y, weights, self, self.classes_)[0]
-            validation = validation._replace(rows=self._bounded(validation.rows))
+            if self._bounds is not None:
+                validation = validation._replace(rows=self._bounds.apply(validation.rows))
         if self.method not in ("raw", "weighted"):
             Augmentation(Rows(train.rows), train.labels, self.classes_.tolist(), synthesis, 0).warn_of_identical_rows()
         if self.l2 == "auto" and groups is None:
@@ -254,9 +255,6 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         weighed = isinstance(prior, str) and prior == "train"
         return class_ratio(prior, (self._masses if weighed else self._sizes).tolist())
 
-    def _bounded(self, rows: Tensor) -> Tensor:
-        return rows if self._bounds is None else self._bounds.apply(rows)
-
     def _linear(self, rows: Tensor) -> Tensor:
         return torch.from_numpy(rows.numpy() @ self.coef_.T + self.intercept_)
 
@@ -264,10 +262,11 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
     def _logits(self, X: Any, prior: Prior) -> Tensor:
         check_is_fitted(self, "coef_")
         rows, ratio, head = self._read(X), self._ratio(prior), self._head or self._linear
-        chunks = list(gen_batches(rows.shape[0], max(1, CHUNK_VALUES // rows.shape[1]))) or [slice(0)]
-        if self._bounds is not None and self.encoder_ is None:  # an encoder names such columns itself
-            self._bounds.warn_of_excess(as_tensor(dense(rows[chunks[0]])), self.coef_names_)
-        output = torch.cat([head(self._bounded(as_tensor(dense(rows[chunk])))) for chunk in chunks])
+        spans = list(gen_batches(rows.shape[0], max(1, CHUNK_VALUES // rows.shape[1]))) or [slice(0)]
+        chunks: Iterator[Tensor] = (as_tensor(dense(rows[span])) for span in spans)
+        if self._bounds is not None:  # an encoder names far-out columns itself
+            chunks = self._bounds.watching(chunks, self.coef_names_ if self.encoder_ is None else ())
+        output = torch.cat(list(map(head, chunks)))
         if self._radial is not None:
             radial, mean, scale, bump_weights = self._radial
             output += radial.bumps((as_tensor(dense(rows)) - mean) / scale) @ bump_weights

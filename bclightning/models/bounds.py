@@ -1,7 +1,7 @@
 """How far beyond its training rows a calibrated model follows a column."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import compress
 from typing import NamedTuple
 
@@ -33,10 +33,13 @@ class Bounds(NamedTuple):
     def apply(self, rows: Tensor) -> Tensor:
         return torch.clamp(rows, self.low.to(rows.dtype), self.high.to(rows.dtype))
 
-    def warn_of_excess(self, rows: Tensor, names: Iterable[str]) -> None:
-        """Where a twentieth of a column is cut off, bounds would hide a mistake."""
-        cut = (self.apply(rows) != rows).sum(0) * (self.low < self.high)
-        if named := list(compress(names, (cut >= max(3, len(rows) / 20)).tolist())):
+    def watching(self, chunks: Iterable[Tensor], names: Iterable[str]) -> Iterator[Tensor]:
+        """Each chunk, bounded. Where a twentieth of a column is cut off, that would hide a mistake, so it is named."""
+        cut, rows = torch.zeros(len(self.low), dtype=torch.int64), 0
+        for chunk in chunks:
+            yield (bounded := self.apply(chunk))
+            cut, rows = cut + (bounded != chunk).sum(0), rows + len(chunk)
+        if named := list(compress(names, ((cut >= max(3, rows / 20)) & (self.low < self.high)).tolist())):
             warnings.warn(
                 f"Many values of {listing(named)} are far from their training range, and count as less extreme than "
                 "they are. Check units, scaling, and codes for missing values.",

@@ -67,3 +67,13 @@ def test_a_trained_head_takes_its_epoch_from_bounded_validation_rows():
 def test_a_column_in_another_unit_is_named():
     with pytest.warns(DataWarning, match="values of 'x2' are far from their training range"):
         BiasCorrectedClassifier().fit(X, Y).predict(X * [1, 1, 1000, 1])
+
+
+def test_far_out_values_are_counted_over_all_chunks(monkeypatch):
+    model = BiasCorrectedClassifier().fit(X, Y)
+    rows = X.copy()
+    rows[len(rows) // 2 :, 2] *= 1000
+    monkeypatch.setattr("bclightning.estimator.classifier.CHUNK_VALUES", 8)
+    with pytest.warns(DataWarning, match="values of 'x2' are far") as caught:
+        model.predict(rows)
+    assert [warning.filename for warning in caught] == [__file__]
