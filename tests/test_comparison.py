@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -149,6 +150,18 @@ def test_an_aim_that_cannot_be_met_is_said_and_shown():
         result = compare(X, Y, ["weighted"], decision={"recall": 0.999})
     assert "cannot be assured" in repr(result)
     assert "test rows it catches" in result._repr_html_()
+
+
+def test_an_aim_that_only_a_later_seed_misses_is_said():
+    def unmet(seeds):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            compare(X, Y, ["weighted"], seeds=seeds, decision={"precision": 0.9})
+        return [str(one.message) for one in caught if "A precision of 90% cannot" in str(one.message)]
+
+    missed = [bool(unmet(seed)) for seed in range(8)]
+    (said,) = unmet([missed.index(False), missed.index(True)])
+    assert said.startswith("For 1 of 2 seeds, the aim is missed")
 
 
 def test_a_column_s_name_in_place_of_its_values_is_explained():

@@ -10,7 +10,7 @@ from bclightning.files import read_json
 from bclightning.jobs.folder import SWEEP_FILE, JobFolder
 from bclightning.reports.page import write_report
 from bclightning.reports.sweeps import summarise
-from bclightning.reports.tables import decision_counts, job_table, predict_command, sweep_tables
+from bclightning.reports.tables import aimed_decision, job_table, predict_command, sweep_tables
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.records import Record
 from bclightning.tracking.tracker import Tracker
@@ -21,8 +21,8 @@ def show_job(folder: JobFolder) -> None:
     show_table(*job_table(pd.read_csv(folder.path / "results.csv"), state))
     if state["auto"]:
         say(f"auto is {state['auto']}.")
-    if (decision := state.get("decision")) and decision["note"]:
-        say(f"{decision['note']} {decision_counts(decision)}", None if decision["met"] else "yellow")
+    if decided := aimed_decision(state):
+        say(decided, None if state["decision"]["met"] else "yellow")
     if state["notice"]:
         say(state["notice"], "yellow")
     say(f"Verdict on validation rows: {state['verdict']}", "bold")

@@ -19,7 +19,7 @@ from bclightning.jobs.verdict import best_method
 from bclightning.reports import plots
 from bclightning.reports.page import render_report, template
 from bclightning.reports.sweeps import pool, summarise
-from bclightning.reports.tables import TextTable, decision_counts, job_table, sweep_tables
+from bclightning.reports.tables import TextTable, aimed_decision, job_table, sweep_tables
 from bclightning.saved import SavedModel
 from bclightning.scoring.priors import Prior
 
@@ -85,9 +85,7 @@ class Comparison:
         losses = self.table.groupby("method", sort=False)["val_balanced_bce"].mean()
         self.best = BestModel(models[best_method(losses.to_dict())])
         self.verdict = _verdict(list(states.values()), self.best.method)
-        decision = next(iter(states.values()))["decision"]
-        if decision and not decision["met"]:
-            warnings.warn(decision["note"], DataWarning, stacklevel=3)
+        _warn_of_unmet_aims([state["decision"] for state in states.values()])
 
     def plot(self) -> "Figure":
         """Each method's test loss, and the first seed's ROC and precision-recall curves."""
@@ -111,9 +109,8 @@ class Comparison:
     def _sentences(self) -> list[str]:
         """The verdict, after what a single run's threshold does."""
         first, *others = self._sweep.states.values()
-        decision = None if others else first["decision"]
-        decided = [f"{decision['note']} {decision_counts(decision)}"] if decision and decision["note"] else []
-        return [*decided, *self.verdict.splitlines()]
+        decided = "" if others else aimed_decision(first)
+        return [*decided.splitlines(), *self.verdict.splitlines()]
 
     def __repr__(self) -> str:
         title, header, rows = self._text_table()
@@ -122,6 +119,12 @@ class Comparison:
     def _repr_html_(self) -> str:
         verdict = "<br>".join(map(html.escape, self._sentences()))
         return f"{template('table.html.j2').render(table=self._text_table())}<p>{verdict}</p>"
+
+
+def _warn_of_unmet_aims(decisions: list[dict[str, Any] | None]) -> None:
+    if notes := [decision["note"] for decision in decisions if decision and not decision["met"]]:
+        where = f"For {len(notes)} of {len(decisions)} seeds, the aim is missed. For the first of them: "
+        warnings.warn(where * (len(decisions) > 1) + notes[0], DataWarning, stacklevel=4)
 
 
 def _verdict(states: list[dict[str, Any]], best: str) -> str:

@@ -75,6 +75,12 @@ def decision_counts(decision: Mapping[str, Any]) -> str:
     return f"{said} (recall {rate(rare)}){alarms}."
 
 
+def aimed_decision(state: Mapping[str, Any]) -> str:
+    """How a job's threshold was chosen and what it did; nothing if no aim was set."""
+    decision = state.get("decision")
+    return f"{decision['note']} {decision_counts(decision)}" if decision and decision["note"] else ""
+
+
 def predict_command(folder: Path, method: str) -> str:
     model = folder.absolute() / "models" / method
     model = model.relative_to(Path.cwd()) if model.is_relative_to(Path.cwd()) else model
