@@ -19,6 +19,12 @@ DIRECTIONS = 64
 SHAPE_ROWS = 2000
 
 
+def eigen(product: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a positive semi-definite matrix. In float32, LAPACK can fail on one from hundreds of rare 0/1 columns."""
+    values, vectors = torch.linalg.eigh(product.double())
+    return values.clamp(min=0).to(product.dtype), vectors.to(product.dtype)
+
+
 class Shape(NamedTuple):
     """The main axes of a cloud of rows: a cheap stand-in for the Hessian, whatever the number of features."""
 
@@ -38,14 +44,13 @@ class Shape(NamedTuple):
         mean = shares.to(rows.dtype) @ rows
         spread = (rows - mean) * shares.to(rows.dtype).sqrt()[:, None]
         if rows.shape[1] <= WIDE:
-            variances, axes = torch.linalg.eigh((spread.T @ spread).double())
-            return cls(mean, axes.to(rows.dtype), variances.clamp(min=0).to(rows.dtype), math.inf)
+            variances, axes = eigen(spread.T @ spread)
+            return cls(mean, axes, variances, math.inf)
         sketch = torch.randn(len(rows), DIRECTIONS, generator=make_rng("cpu", 0), dtype=rows.dtype)
         span = torch.linalg.qr(spread.T @ (spread @ (spread.T @ sketch)))[0]
         inside = spread @ span
-        variances, turn = torch.linalg.eigh((inside.T @ inside).double())
-        variances = variances.clamp(min=0).to(rows.dtype)
-        return cls(mean, span @ turn.to(rows.dtype), variances, float(variances[0]) / 2)
+        variances, turn = eigen(inside.T @ inside)
+        return cls(mean, span @ turn, variances, float(variances[0]) / 2)
 
     def solve(self, gradient: Tensor, curvature: Tensor, l2: Tensor) -> Tensor:
         """H⁻¹ gradient along the last axis (intercept last), if every row's loss had this `curvature`."""

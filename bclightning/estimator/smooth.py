@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from bclightning.estimator.linear import default_l2
-from bclightning.estimator.paths import WIDE, Shape, fit_paths
+from bclightning.estimator.paths import WIDE, Shape, eigen, fit_paths
 from bclightning.estimator.problem import Labelled
 from bclightning.estimator.solver import linear_logits
 from bclightning.estimator.trials import Part, Trials
@@ -101,7 +101,7 @@ def _kernels(
     for gamma in sharpness:
         width, mapped = mean_square / gamma, []
         for (train, held), own in zip(parts, centres, strict=True):
-            values, vectors = torch.linalg.eigh(bumps(own, own, width))
+            values, vectors = eigen(bumps(own, own, width))
             kept = values > 1e-4 * values[-1]
             whiten = vectors[:, kept] / values[kept].sqrt()
             features = bumps(train.rows, own, width) @ whiten
@@ -149,6 +149,6 @@ def _main_axes(spread: Tensor) -> tuple[Tensor, Tensor]:
     """The largest eigenvalues of spreadᵀ spread, and their vectors, by way of the smaller of the two products."""
     spread = spread[:: max(1, min(spread.shape) // 1000)] * max(1, min(spread.shape) // 1000) ** 0.5
     tall = len(spread) >= spread.shape[1]
-    values, vectors = torch.linalg.eigh(spread.T @ spread if tall else spread @ spread.T)
+    values, vectors = eigen(spread.T @ spread if tall else spread @ spread.T)
     kept = (values > 1e-4 * values[-1].clamp(min=1e-6)).nonzero()[-MOST_AXES:, 0]
     return values[kept], vectors[:, kept] if tall else spread.T @ vectors[:, kept] / values[kept].sqrt()

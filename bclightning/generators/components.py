@@ -23,13 +23,20 @@ class Components(NamedTuple):
     """The standard deviation of the standardised rows along each component."""
 
 
+def _svd(rows: Tensor) -> list[Tensor]:
+    try:
+        return list(torch.linalg.svd(rows, False))
+    except torch.linalg.LinAlgError:  # in float32, LAPACK can fail where many singular values are alike
+        return [part.to(rows.dtype) for part in torch.linalg.svd(rows.double(), False)]
+
+
 def principal_components(rows: Tensor, shares: Tensor | None = None) -> Components:
     """Components without variance are left out, except that there is always one."""
     shifted = rows - rows[0]  # exact in a constant column, however large its value
     offset, scale = centre(shifted, shares), spread(shifted, shares)
     standard = (shifted - offset) / scale.where(scale > 0, 1)
     scaled = standard if shares is None else standard * covariance_shares(shares).sqrt()[:, None]
-    left, values, right = (part.to(rows.device) for part in torch.linalg.svd(where_supported(scaled), False))
+    left, values, right = (part.to(rows.device) for part in _svd(where_supported(scaled)))
     kept = max(1, int((values > 100 * torch.finfo(rows.dtype).eps * values[0]).sum()))
     if shares is None:
         root = math.sqrt(max(len(rows) - 1, 1))

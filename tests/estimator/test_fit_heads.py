@@ -294,3 +294,20 @@ def test_with_many_rare_rows_auto_finds_a_narrow_band_in_a_long_tail():
 
     fit = fit_heads(problem(table(0), table(1)), ["auto"])["auto"]
     assert loss(fit.head, *table(2)) < 0.01  # the band decides the class, so the best loss is 0
+
+
+@pytest.mark.parametrize("generator", ["smote", "gaussian_mixture"])
+def test_auto_does_not_rest_on_float32_decompositions_which_can_fail(generator, monkeypatch):
+    def failing(decompose):
+        def decomposed(matrix, *arguments):
+            if matrix.dtype != torch.float64:
+                raise torch.linalg.LinAlgError("The algorithm failed to converge")
+            return decompose(matrix, *arguments)
+
+        return decomposed
+
+    for name in ("eigh", "svd"):
+        monkeypatch.setattr(torch.linalg, name, failing(getattr(torch.linalg, name)))
+    rows, labels = corners(600, 0)
+    (fit,) = fit_heads(problem(((rows - 1e4).astype(np.float32), labels), generator=generator), ["auto"]).values()
+    assert held_out_loss(fit) < 0.3
