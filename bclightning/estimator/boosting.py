@@ -1,26 +1,29 @@
-"""`auto`'s boosted member: Newton steps on balanced cross-entropy, each one a shallow tree."""
-
-import math
+"""`auto`'s boosted member: Newton steps on balanced cross-entropy, each one a symmetric tree."""
 
 import numpy as np
 import torch
 from scipy.special import expit, softmax
 
 from bclightning.estimator.smooth import Member
-from bclightning.estimator.trees import MOST_FEATURES, floats, grow, growing_parts, read, targets
+from bclightning.estimator.symmetric import Cuts, best_levels
+from bclightning.estimator.trees import floats, growing_parts, targets
 from bclightning.estimator.trials import Part, Trials
 from bclightning.models.forest import Forest, Tree
 from bclightning.scoring.calibration import balanced_shares
 from bclightning.seeding import derive_seed
 
-RATE = 0.2
+RATE = 0.15
+DEPTH = 6
+LEAF_RIDGE = 0.7
 MOST_ROUNDS = 400
 CHECK_ROUNDS = 10
 LEAST_GAIN = 5e-4
 """Boosting ends after two checks in turn that gain less than this."""
 SPLIT_ROWS = 5000
-GREEDY_FROM = 100
-"""With this many rare rows, every second tree is greedy. That finds sharp edges, and with fewer rows it finds noise."""
+TREE_CUTS = 320
+"""A tree chooses among this many cuts, on at most that many rows."""
+SPLIT_OUTPUTS = 4
+"""With more classes, cuts are judged on random mixtures of their gradients (Iosipoi and Vakhrushev, 2022)."""
 
 
 class _Booster:
@@ -36,35 +39,41 @@ class _Booster:
         self.targets, rarest = targets(labels.numpy(), len(problem.classes)), int(labels.bincount().min())
         shares = balanced_shares(labels.numpy(), None if weights is None else weights.numpy())
         self.weights = (shares * rarest * len(problem.classes))[:, None]
-        self.sample = min(max(4 * rarest * (len(problem.classes) - 1), 150), SPLIT_ROWS)
-        self.alternates = rarest >= GREEDY_FROM
-        self.depth = 5 if self.sample < 2000 else 6
+        self.sample = min(max(8 * rarest * (len(problem.classes) - 1), 300), SPLIT_ROWS)
         self.output, self.held_output = (np.zeros((len(x), self.targets.shape[1])) for x in (self.rows, self.held))
-        self.rng, self.state, self.trees = np.random.default_rng(seed), np.random.RandomState(seed), list[Tree]()
+        self.rng, self.trees = np.random.default_rng(seed), list[Tree]()
+        drawn, chances = self._draw(shares, 4 * SPLIT_ROWS)
+        self.cuts = Cuts.of(self.rows[drawn], shares[drawn] / chances, self.rng)
 
     def step(self) -> None:
         p = expit(self.output) if self.output.shape[1] == 1 else softmax(self.output, 1)
-        slopes, bends = self.weights * (self.targets - p), self.weights * np.maximum(p * (1 - p), 1e-6)
-        sizes = np.abs(slopes).sum(1) + 1e-12
-        chances = np.minimum(sizes * (self.sample / sizes.sum()), 1)
-        drawn = np.flatnonzero(self.rng.random(len(chances)) < chances)
-        mass, greedy = bends[drawn].sum(1), self.alternates and len(self.trees) % 2 == 0
-        tree = grow(
-            self.rows[drawn],
-            (slopes[drawn] / mass[:, None]).clip(-4, 4),
-            mass / chances[drawn],
-            greedy,
-            max_depth=self.depth,
-            max_features=min(math.ceil(self.rows.shape[1] / (2 if greedy else 1)), MOST_FEATURES),
-            min_samples_leaf=3,
-            random_state=self.state,
-        )
-        leaves = tree.apply(self.rows)
-        slope, bend = (np.stack([np.bincount(leaves, x, tree.node_count) for x in xs.T], 1) for xs in (slopes, bends))
-        values = RATE * (slope / (bend + 1)).clip(-4, 4)
+        slopes, bends = self.weights * (self.targets - p), self.weights * p * (1 - p)
+        levels = self._levels(slopes, bends)
+        leaves, count = levels.leaves(self.rows), 1 << len(levels.features)
+        slope, bend = (np.stack([np.bincount(leaves, x, count) for x in xs.T], 1) for xs in (slopes, bends))
+        values = RATE * (slope / (bend + LEAF_RIDGE)).clip(-4, 4)
         self.output += values.take(leaves, 0)
-        self.held_output += values.take(tree.apply(self.held), 0)
-        self.trees.append(read(tree, values))
+        self.held_output += values.take(levels.leaves(self.held), 0)
+        self.trees.append(levels.tree(values))
+
+    def _levels(self, slopes: np.ndarray, bends: np.ndarray) -> Cuts:
+        drawn, chances = self._draw(np.abs(slopes).sum(1), self.sample)
+        slopes, outputs = slopes[drawn], slopes.shape[1]
+        if outputs > SPLIT_OUTPUTS:
+            slopes = slopes @ self.rng.normal(0, SPLIT_OUTPUTS**-0.5, (outputs, SPLIT_OUTPUTS))
+        # Rows that are fitted already keep some mass, or a leaf of them would look free to move.
+        masses = (bends[drawn].sum(1) + self.weights[drawn, 0] / 8) / (1.5 * chances)
+        # Noise as large as a useless leaf's gain lets like cuts take turns.
+        luck = (np.square(slopes).sum(1) / chances).sum() / max(masses.sum(), 1e-12)
+        cuts = self.cuts.some(TREE_CUTS, self.rng)
+        noise = luck * self.rng.standard_normal((DEPTH, len(cuts.features)))
+        return cuts.select(best_levels(cuts.answers(self.rows[drawn]), slopes / chances[:, None], masses, noise))
+
+    def _draw(self, sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """At most about `count` positions, each as likely as it is large, and the chances that they had."""
+        chances = np.minimum((sizes + 1e-12) * (count / (sizes + 1e-12).sum()), 1)
+        drawn = np.flatnonzero(self.rng.random(len(chances)) < chances)
+        return drawn, chances[drawn]
 
 
 def boosted_member(trials: Trials) -> Member:

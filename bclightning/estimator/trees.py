@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn import config_context
-from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
+from sklearn.tree import ExtraTreeRegressor
 
 from bclightning.estimator.smooth import Member
 from bclightning.estimator.trials import Part, Trials
@@ -35,13 +35,6 @@ def growing_parts(trials: Trials) -> list[Part]:
 
 def floats(rows: torch.Tensor) -> np.ndarray:
     return rows.float().contiguous().numpy()
-
-
-def grow(rows: np.ndarray, wanted: np.ndarray, weights: np.ndarray, greedy: bool = False, **settings: Any) -> Any:
-    """A `greedy` tree searches each feature that it tries for the best cut. The others draw a cut at random."""
-    kind = DecisionTreeRegressor if greedy else ExtraTreeRegressor
-    with config_context(skip_parameter_validation=True, assume_finite=True):
-        return kind(**settings).fit(rows, wanted, weights, check_input=False).tree_
 
 
 def read(tree: Any, values: np.ndarray) -> Tree:
@@ -86,16 +79,15 @@ class _Grove:
             weights.append(mass / len(mass))
         labels = np.repeat(np.arange(len(weights)), [len(one) for one in weights])
         leaves = max(FOREST_BYTES // LEAST_TREES // self.leaf_bytes, 2 * len(weights))
-        tree = grow(
-            np.concatenate(rows),
-            targets(labels, len(weights)),
-            np.concatenate(weights),
+        tree = ExtraTreeRegressor(
             max_features=self.tried,
             min_samples_leaf=self.least,
             max_leaf_nodes=leaves if len(labels) > 2 * leaves else None,
             random_state=self.state,
         )
-        self.trees.append(tree)
+        with config_context(skip_parameter_validation=True, assume_finite=True):
+            tree.fit(np.concatenate(rows), targets(labels, len(weights)), np.concatenate(weights), check_input=False)
+        self.trees.append(tree.tree_)
         self.work += len(labels) * self.tried
 
     def votes(self, rows: np.ndarray) -> np.ndarray:
