@@ -92,7 +92,7 @@ def _gain(value: float, low: float, high: float) -> list[str]:
 
 
 def _with_error(value: float, std_error: float) -> str:
-    return "" if math.isnan(value) else f"{value:.3f} ± {std_error:.3f}"
+    return "" if math.isnan(value) else f"{value:.3f}" + f" ± {std_error:.3f}" * math.isfinite(std_error)
 
 
 def _note(row: Mapping[Any, Any], state: Mapping[str, Any]) -> str:

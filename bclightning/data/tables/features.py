@@ -196,7 +196,9 @@ class CategoryFeature:
 
     def finding(self, survey: Survey) -> str | None:
         share = (None in self.levels) / 2 if self.empty_share is None else self.empty_share
-        unseen = f"has values that no training row had: {listing(sorted(survey.unseen), 5)}. They count as no level."
+        named = [listing(values, 5)] if (values := sorted(survey.unseen - {""})) else []
+        named += ["empty cells"] * ("" in survey.unseen)
+        unseen = f"has values that no training row had: {'; '.join(named)}. They count as no level."
         return survey.emptiness(share, "It has one level") or (unseen if survey.unseen else None)
 
     def encode(self, series: pd.Series, out: np.ndarray, survey: Survey) -> None:

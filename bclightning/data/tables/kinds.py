@@ -23,6 +23,11 @@ _ROW_NAME = re.compile(
     r"|(patient|subject|participant|customer|client|user|account|record|case|sample|passenger|transaction|row|serial)"
     r" ?(id|no|nr|num|number)"
 )
+_BAND = (
+    r"(?i)^\D?\d[\d.,]*\D{0,2}\s*(\+|(-|\x{2013}|to)\s*\D?\d.*|(or |and )?(more|over|above|less))$"
+    r"|^(more|less|over|under)\b"
+)
+_MOST_BANDS = 12
 _ID_NAME = re.compile(r"(.* )?(id|identifier)|id .*")
 
 
@@ -66,6 +71,8 @@ def _text_kind(series: pd.Series, positions: np.ndarray) -> Kind:
     distinct = count_levels(series)
     if named := _named_kind(series.name, distinct, filled):
         return named
+    if distinct <= _MOST_BANDS and unreadable.any() and cells.matches(text, _BAND)[codes[unreadable]].all():
+        return "category"
     share = known.sum() / (known.sum() + unreadable.sum())
     if not coded and (share >= 0.8 or (share > 0.5 and distinct > min(10, filled / 2))):
         return "number"

@@ -47,6 +47,15 @@ def test_bands_and_ranks_stay_categories(levels):
     assert fit(levels * 10)[0].kinds["v"] == "category"
 
 
+@pytest.mark.parametrize("band", ["3+", "3-5", "11 - 23%", "$3 to $9", "5more", "5 or more", "more", "over 2"])
+def test_a_few_counts_and_a_band_are_levels_but_a_band_among_many_numbers_is_named(band):
+    encoder, frame = fit(["0", "1", "2"] * 20 + [band] * 3)
+    assert encoder.kinds["v"] == "category"
+    assert len(np.unique(encoder.transform(frame)[:, -4:], axis=0)) == 4
+    with pytest.raises(InputError, match="cannot be read"):
+        fit([*map(str, range(15))] * 4 + [band])
+
+
 @pytest.mark.parametrize("other", ["3 mg/dL", "failed"])
 def test_a_second_unit_is_never_read_as_the_first(other):
     cells = [*(f"{value} mg/L" for value in VALUES), other]
