@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from bclightning.estimator.boosting import boosted_member
 from bclightning.estimator.problem import Problem
+from bclightning.estimator.screening import MANY_COLUMNS, few_stand_out
 from bclightning.estimator.smooth import Member, smooth_members
 from bclightning.estimator.stacking import Stack
 from bclightning.estimator.trees import forest_member
@@ -22,7 +23,7 @@ from bclightning.scoring.calibration import Calibration
 
 CENTRES = 192
 EMBEDDING = 256
-"""With more columns than this and than rare rows, single ones say little, and only the plain forest is grown."""
+"""With more columns than this and than rare rows, members that need many rows for each column are left out."""
 LEAST_SHARE = 0.03
 """A non-linear member with less is left out, which keeps the model small and quick."""
 
@@ -113,11 +114,13 @@ def _linear_members(trials: Trials, l2: float | None) -> Iterator[Member]:
 
 
 def _tree_members(trials: Trials) -> Iterator[Member]:
-    yield forest_member(trials, None)
+    yield forest_member(trials)
     problem = trials.problem
-    if _is_embedding(problem):
-        return
+    pointed = problem.train.rows.shape[1] > MANY_COLUMNS and few_stand_out(trials.whole)
+    if pointed:
+        yield forest_member(trials, focused=True)
+    if pointed or not _is_embedding(problem):
+        yield boosted_member(trials)
     borrowing = replace(problem.synthesis, generator=Borrowed(0.8, 0.5), rho=1.0, synthetic_minority=None)
-    if trials.whole.augmentation(borrowing).synthetic_counts:
+    if not _is_embedding(problem) and trials.whole.augmentation(borrowing).synthetic_counts:
         yield forest_member(trials, borrowing)
-    yield boosted_member(trials)

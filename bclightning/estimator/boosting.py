@@ -1,11 +1,13 @@
 """`auto`'s boosted member: Newton steps on balanced cross-entropy, each one a symmetric tree."""
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.special import expit, softmax
 
+from bclightning.estimator.screening import MANY_COLUMNS
 from bclightning.estimator.smooth import Member
-from bclightning.estimator.symmetric import Cuts, best_levels
+from bclightning.estimator.symmetric import Cuts, best_levels, root_gains
 from bclightning.estimator.trees import floats, growing_parts, targets
 from bclightning.estimator.trials import Part, Trials
 from bclightning.models.forest import Forest, Tree
@@ -22,6 +24,11 @@ LEAST_GAIN = 5e-4
 SPLIT_ROWS = 5000
 TREE_CUTS = 320
 """A tree chooses among this many cuts, on at most that many rows."""
+LEADING_COLUMNS = 12
+"""In a wide table, half of a tree's cuts come from this many columns: those that led in the last survey."""
+SURVEY_ROUNDS = 5
+SURVEY_CUTS = 8
+"""Of a column, on average."""
 SPLIT_OUTPUTS = 4
 """With more classes, cuts are judged on random mixtures of their gradients (Iosipoi and Vakhrushev, 2022)."""
 
@@ -44,6 +51,7 @@ class _Booster:
         self.rng, self.trees = np.random.default_rng(seed), list[Tree]()
         drawn, chances = self._draw(shares, 4 * SPLIT_ROWS)
         self.cuts = Cuts.of(self.rows[drawn], shares[drawn] / chances, self.rng)
+        self.leading = self.surveyed = self.cuts
 
     def step(self) -> None:
         p = expit(self.output) if self.output.shape[1] == 1 else softmax(self.output, 1)
@@ -65,9 +73,20 @@ class _Booster:
         masses = (bends[drawn].sum(1) + self.weights[drawn, 0] / 8) / (1.5 * chances)
         # Noise as large as a useless leaf's gain lets like cuts take turns.
         luck = (np.square(slopes).sum(1) / chances).sum() / max(masses.sum(), 1e-12)
-        cuts = self.cuts.some(TREE_CUTS, self.rng)
+        rows, slopes = self.rows[drawn], slopes / chances[:, None]
+        cuts = self._candidates(rows, slopes, masses)
         noise = luck * self.rng.standard_normal((DEPTH, len(cuts.features)))
-        return cuts.select(best_levels(cuts.answers(self.rows[drawn]), slopes / chances[:, None], masses, noise))
+        return cuts.select(best_levels(cuts.answers(rows), slopes, masses, noise))
+
+    def _candidates(self, rows: np.ndarray, slopes: np.ndarray, masses: np.ndarray) -> Cuts:
+        if rows.shape[1] <= MANY_COLUMNS:
+            return self.cuts.some(TREE_CUTS, self.rng)
+        if len(self.trees) % SURVEY_ROUNDS == 0:
+            self.surveyed = self.cuts.some(SURVEY_CUTS * rows.shape[1], self.rng)
+            ranked = self.surveyed.features[np.argsort(-root_gains(self.surveyed, rows, slopes, masses), kind="stable")]
+            self.leading = self.cuts.select(np.isin(self.cuts.features, pd.unique(ranked)[:LEADING_COLUMNS]))
+        halves = (one.some(TREE_CUTS // 2, self.rng) for one in (self.leading, self.surveyed))
+        return Cuts(*map(np.concatenate, zip(*halves, strict=True)))
 
     def _draw(self, sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """At most about `count` positions, each as likely as it is large, and the chances that they had."""

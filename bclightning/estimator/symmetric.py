@@ -40,8 +40,10 @@ class Cuts(NamedTuple):
 
     def some(self, count: int, rng: np.random.Generator) -> "Cuts":
         """A draw in which a column's chance grows with the root of its cuts, so that a 0/1 column is not drowned."""
-        waits = rng.exponential(np.sqrt(np.bincount(self.features)[self.features]))
-        return self.select(waits.argsort()[:count])
+        if count >= len(self.features):
+            return self
+        waits = rng.standard_exponential(len(self.features)) * np.sqrt(np.bincount(self.features))[self.features]
+        return self.select(waits.argpartition(count)[:count])
 
     def answers(self, rows: np.ndarray) -> np.ndarray:
         return np.asarray(rows.take(self.features, 1) > self.thresholds)
@@ -50,12 +52,27 @@ class Cuts(NamedTuple):
         return np.asarray(self.answers(rows) @ (1 << np.arange(len(self.features))[::-1]))
 
     def tree(self, values: np.ndarray) -> Tree:
-        """With a row of `values` for each leaf."""
-        sizes, splits = 1 << np.arange(len(self.features) + 1), len(values) - 1
-        nodes = np.arange(splits + len(values))
-        left, right = (np.where(nodes < splits, 2 * nodes + side, -1) for side in (1, 2))
+        """With a row of `values` for each leaf. A branch of zeros, which no training row reached, is one leaf."""
+        sizes, filled = 1 << np.arange(len(self.features) + 1), values.any(1)
+        splits = np.concatenate([filled.reshape(size, -1).any(1) & (size < len(values)) for size in sizes])
+        kept = np.append(True, splits[: len(values) - 1].repeat(2))
+        left = np.where(splits, 2 * splits.cumsum() - 1, -1)
         feature, threshold = (np.append(one, 0).repeat(sizes) for one in self)
-        return Tree(left, right, feature, threshold, np.concatenate([values[:splits] * 0, values]))
+        arrays = left, left + splits, feature, threshold, np.concatenate([values[1:] * 0, values])
+        return Tree(*(array[kept] for array in arrays))
+
+
+def _gains(right: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """For each cut, from (slopes and then masses, nodes, cuts) sums over the rows that it sends right."""
+    sums = np.concatenate([right, totals - right], 1)
+    return np.asarray((np.square(sums[:-1]).sum(0) / (sums[-1].clip(0) + SPLIT_RIDGE)).sum(0))
+
+
+def root_gains(cuts: Cuts, rows: np.ndarray, slopes: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """What `best_levels` would judge each cut by, as a first level."""
+    amounts = np.column_stack([slopes, masses]).T.astype(np.float32)
+    right = sum(amounts[:, k : k + 64] @ cuts.answers(rows[k : k + 64]) for k in range(0, len(rows) + 1, 64))
+    return _gains(np.asarray(right)[:, None], amounts.sum(1)[:, None, None])
 
 
 def best_levels(answers: np.ndarray, slopes: np.ndarray, masses: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -76,8 +93,6 @@ def best_levels(answers: np.ndarray, slopes: np.ndarray, masses: np.ndarray, noi
         right = (csc_array((amounts, places, starts), shape=(width << level, rows)) @ sides).reshape(
             width, -1, cuts + 1
         )
-        sums = np.concatenate([right, right[..., -1:] - right], 1)[..., :-1]
-        gains = (np.square(sums[:-1]).sum(0) / (sums[-1].clip(0) + SPLIT_RIDGE)).sum(0)
-        chosen.append(int((gains + offsets).argmax()))
+        chosen.append(int((_gains(right[..., :-1], right[..., -1:]) + offsets).argmax()))
         nodes = 2 * nodes + answers[:, chosen[-1]]
     return np.array(chosen, int)

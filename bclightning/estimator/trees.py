@@ -10,6 +10,7 @@ import torch
 from sklearn import config_context
 from sklearn.tree import ExtraTreeRegressor
 
+from bclightning.estimator.screening import leading_columns
 from bclightning.estimator.smooth import Member
 from bclightning.estimator.trials import Part, Trials
 from bclightning.models.forest import Forest, Tree, vote_logits
@@ -48,8 +49,11 @@ def targets(labels: np.ndarray, classes: int) -> np.ndarray:
 class _Grove:
     """One part's share of a forest. Each tree gets its own sample of any large class, and its own synthetic rows."""
 
-    def __init__(self, trials: Trials, part: Part, synthesis: Synthesis | None, rows: np.ndarray, seed: int) -> None:
-        problem, self.rows, self.rng = trials.problem, rows, np.random.default_rng(seed)
+    def __init__(
+        self, part: Part, synthesis: Synthesis | None, rows: np.ndarray, columns: np.ndarray | slice, seed: int
+    ) -> None:
+        problem, self.columns, self.rng = part.problem, columns, np.random.default_rng(seed)
+        self.rows = rows = self._view(rows)
         self.part, self.state = part, np.random.RandomState(seed)
         self.weights = np.ones(len(rows)) if problem.train.weights is None else problem.train.weights.numpy()
         kept, labels = part.kept.numpy(), problem.train.labels[part.kept].numpy()
@@ -62,9 +66,9 @@ class _Grove:
         if synthesis is not None:
             data, rng = part.augmentation(synthesis), make_rng("cpu", seed)
             sizes = {c: 8 * min(data.counts[c], self.most // 4) for c in data.synthetic_counts}
-            self.pools = {c: floats(data.minority_source(c).draw(size, rng)) for c, size in sizes.items()}
-        self.tried = min(math.ceil(features / (3 if synthesis is None else 2)), MOST_FEATURES)
-        self.least = 1 if synthesis is None else 2
+            self.pools = {c: self._view(floats(data.minority_source(c).draw(size, rng))) for c, size in sizes.items()}
+        plain = synthesis is None and isinstance(columns, slice)
+        self.tried, self.least = min(math.ceil(features / (3 if plain else 2)), MOST_FEATURES), 1 if plain else 2
         self.leaf_bytes = 16 + 4 * (1 if len(self.members) == 2 else len(self.members))
         self.held, self.trees, self.work = floats(part.held.rows), list[Any](), 0
 
@@ -91,19 +95,34 @@ class _Grove:
         self.work += len(labels) * self.tried
 
     def votes(self, rows: np.ndarray) -> np.ndarray:
+        rows = self._view(rows)
         total = sum(tree.value[:, :, 0].take(tree.apply(rows), 0) for tree in self.trees)
         return np.asarray(total) / len(self.trees)
 
+    def stored(self, count: int) -> list[Tree]:
+        """For all columns, as a part of `count` trees."""
+        names = np.arange(self.part.problem.train.rows.shape[1])[self.columns]
+        trees = [read(tree, tree.value[:, :, 0] / count) for tree in self.trees]
+        return [tree._replace(feature=names[tree.feature.clip(0)]) for tree in trees]
 
-def forest_member(trials: Trials, synthesis: Synthesis | None) -> Member:
-    """Extremely randomised trees (Geurts et al., 2006) on balanced classes."""
-    name, parts = "extra trees" if synthesis is None else "borrowed trees", growing_parts(trials)
+    def _view(self, rows: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(rows[:, self.columns])
+
+
+def forest_member(trials: Trials, synthesis: Synthesis | None = None, focused: bool = False) -> Member:
+    """Extremely randomised trees (Geurts et al., 2006) on balanced classes.
+
+    If they are `focused`, each part keeps to the columns that lead in its own rows, so held-out rows have no say.
+    """
+    name = "focused trees" if focused else "extra trees" if synthesis is None else "borrowed trees"
+    parts = growing_parts(trials)
     rows = floats(trials.problem.train.rows)
     # A lone part is split in four, so that threads can share the work and the result does not depend on their number.
     each = max(1, 4 // len(parts))
-    owners = [part for part in parts for _ in range(each)]
+    views = [(part, leading_columns(part) if focused else slice(None)) for part in parts]
+    owners = [view for view in views for _ in range(each)]
     seeds = [derive_seed(trials.problem.seed, name, number) for number in range(len(owners))]
-    groves = [_Grove(trials, part, synthesis, rows, seed) for part, seed in zip(owners, seeds, strict=True)]
+    groves = [_Grove(part, synthesis, rows, columns, seed) for (part, columns), seed in zip(owners, seeds, strict=True)]
 
     def fill(grove: _Grove) -> None:
         size = 0
@@ -119,7 +138,7 @@ def forest_member(trials: Trials, synthesis: Synthesis | None) -> Member:
     validation = floats(trials.whole.held.rows)
     sizes = [len(grove.trees) for grove in groves]
     votes.append(np.average(_each(lambda grove: grove.votes(validation), groves, len(rows)), 0, sizes))
-    trees = [read(tree, tree.value[:, :, 0] / sum(sizes)) for grove in groves for tree in grove.trees]
+    trees = [tree for grove in groves for tree in grove.stored(sum(sizes))]
     held_out = vote_logits(torch.from_numpy(np.concatenate(votes)))
     return Member(name, Forest.of(trees, votes=True), held_out, synthetic=synthesis is not None)
 

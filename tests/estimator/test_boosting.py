@@ -48,6 +48,7 @@ def test_the_stored_tree_reaches_the_same_leaves(depth):
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(500, 4)).astype(np.float32)
     levels, values = cuts_of(rows).some(depth, rng), rng.normal(size=(2**depth, 2))
+    values[4:16] = values[41::3] = 0
     rows[np.arange(depth), levels.features] = levels.thresholds
     stored = Forest.of([levels.tree(values)], votes=False)
     np.testing.assert_allclose(stored(torch.from_numpy(rows)), values[levels.leaves(rows)], atol=1e-6)
@@ -74,3 +75,14 @@ def test_boosting_finds_rules_among_noise_and_foretells_its_own_output(classes):
     torch.testing.assert_close(member.model(validation.rows), member.held_out, atol=1e-4, rtol=0)
     right = class_logits(member.model(test.rows)).argmax(1) == test.labels
     assert min(right[test.labels == c].float().mean() for c in range(classes)) > 0.85
+
+
+def test_a_survey_judges_cuts_as_a_first_level_does():
+    rng = np.random.default_rng(0)
+    rows, slopes, masses = rng.normal(size=(200, 5)), rng.normal(size=(200, 2)), rng.random(200)
+    cuts = cuts_of(rows).some(30, rng)
+    expected = [
+        sum((slopes[own].sum(0) ** 2).sum() / (masses[own].sum() + symmetric.SPLIT_RIDGE) for own in (right, ~right))
+        for right in cuts.answers(rows).T
+    ]
+    np.testing.assert_allclose(symmetric.root_gains(cuts, rows, slopes, masses), expected, rtol=1e-3)
