@@ -134,13 +134,15 @@ def main() -> None:
     parser.add_argument("--target", default="label")
     parser.add_argument("--splits", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--noise", type=int, default=0, help="add this many Gaussian columns that say nothing")
     parser.add_argument("--out", type=Path, help="write every score to this CSV file")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", RunawayWarning)
     torch.set_num_threads(1)
     threadpool_limits(1)
     models, rows = {name: model for group in SUITES[arguments.suite] for name, model in group.items()}, []
-    for table, X, y in tables(arguments.folder, arguments.target):
+    for table, own_columns, y in tables(arguments.folder, arguments.target):
+        X = np.column_stack([own_columns, np.random.default_rng(0).normal(size=(len(y), arguments.noise))])
         for seed in range(arguments.first_seed, arguments.first_seed + arguments.splits):
             parts = scaled_parts(X, y, seed, arguments.suite == "features" and len(y) > MANY_ROWS)
             rows += [{"table": table, "seed": seed, "model": k, **measure(v, parts, seed)} for k, v in models.items()]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -62,7 +63,7 @@ def smooth_members(trials: Trials, centres: int) -> Iterator[Member]:
 
 def _fit_bends(rows: Tensor, prescaled: list[int]) -> Tensor:
     """Gives a column a spread of about 1, but keeps a rare value or level from standing far out."""
-    ordered = rows.sort(0).values
+    ordered = torch.from_numpy(np.sort(rows.numpy().T)).T
     low, middle, high = (ordered[(len(rows) - 1) * quarter // 4] for quarter in (1, 2, 3))
     spread = ((high - low) / 1.35).where(high - low > 1e-6, 1)
     bent = squash(ordered, torch.stack([middle, spread, torch.zeros_like(middle), torch.ones_like(middle)]))
