@@ -23,7 +23,7 @@ LEAST_GAIN = 5e-4
 """Boosting ends after two checks in turn that gain less than this."""
 SPLIT_ROWS = 5000
 TREE_CUTS = 320
-"""A tree chooses among this many cuts, on at most that many rows."""
+"""That a tree chooses among."""
 LEADING_COLUMNS = 12
 """In a wide table, half of a tree's cuts come from this many columns: those that led in the last survey."""
 SURVEY_ROUNDS = 5
