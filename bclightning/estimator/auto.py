@@ -115,12 +115,14 @@ def _linear_members(trials: Trials, l2: float | None) -> Iterator[Member]:
 
 def _tree_members(trials: Trials) -> Iterator[Member]:
     yield forest_member(trials)
-    problem = trials.problem
+    problem, embedding = trials.problem, _is_embedding(trials.problem)
     pointed = problem.train.rows.shape[1] > MANY_COLUMNS and few_stand_out(trials.whole)
     if pointed:
         yield forest_member(trials, focused=True)
-    if pointed or not _is_embedding(problem):
+    if pointed or not embedding:
         yield boosted_member(trials)
+    if embedding:
+        return
     borrowing = replace(problem.synthesis, generator=Borrowed(0.8, 0.5), rho=1.0, synthetic_minority=None)
-    if not _is_embedding(problem) and trials.whole.augmentation(borrowing).synthetic_counts:
+    if trials.whole.augmentation(borrowing).synthetic_counts:
         yield forest_member(trials, borrowing)

@@ -90,7 +90,8 @@ class _Booster:
 
     def _draw(self, sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """At most about `count` positions, each as likely as it is large, and the chances that they had."""
-        chances = np.minimum((sizes + 1e-12) * (count / (sizes + 1e-12).sum()), 1)
+        sizes = sizes + 1e-12
+        chances = np.minimum(sizes * (count / sizes.sum()), 1)
         drawn = np.flatnonzero(self.rng.random(len(chances)) < chances)
         return drawn, chances[drawn]
 

@@ -264,8 +264,10 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         rows, ratio, head = self._read(X), self._ratio(prior), self._head or self._linear
         spans = list(gen_batches(rows.shape[0], max(1, CHUNK_VALUES // rows.shape[1]))) or [slice(0)]
         chunks: Iterator[Tensor] = (as_tensor(dense(rows[span])) for span in spans)
-        if self._bounds is not None:  # an encoder names far-out columns itself
-            chunks = self._bounds.watching(chunks, self.coef_names_ if self.encoder_ is None else ())
+        if self._bounds is not None and self.encoder_ is None:
+            chunks = self._bounds.watching(chunks, self.coef_names_)
+        elif self._bounds is not None:  # an encoder names far-out columns itself
+            chunks = map(self._bounds.apply, chunks)
         output = torch.cat(list(map(head, chunks)))
         if self._radial is not None:
             radial, mean, scale, bump_weights = self._radial
