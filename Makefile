@@ -12,7 +12,7 @@ test: $(READY)
 	$(BIN)/python -m pytest -q -n 2
 
 test-quick: $(READY)
-	$(BIN)/python -m pytest -q -n 2 -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 -m "not slow and not download"
 
 lint: $(READY)
 	$(BIN)/ruff check .

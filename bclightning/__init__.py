@@ -8,9 +8,9 @@ from bclightning import _moved
 if TYPE_CHECKING:
     from bclightning.comparison import compare
     from bclightning.estimator.classifier import BiasCorrectedClassifier
-    from bclightning.losses import Guards
+    from bclightning.losses.features import BiasCorrectedLoss
+    from bclightning.objective import Guards
     from bclightning.plugin.datamodule import ImbalancedDataModule
-    from bclightning.plugin.loss import BiasCorrectedLoss
     from bclightning.plugin.module import BiasCorrectedModule
 
 __all__ = [
@@ -25,9 +25,9 @@ __all__ = [
 # Imported on first use, so that the commands answer `--help` without loading torch.
 _HOMES = {
     "BiasCorrectedClassifier": "estimator.classifier",
-    "BiasCorrectedLoss": "plugin.loss",
+    "BiasCorrectedLoss": "losses.features",
     "BiasCorrectedModule": "plugin.module",
-    "Guards": "losses",
+    "Guards": "objective",
     "ImbalancedDataModule": "plugin.datamodule",
     "compare": "comparison",
 }

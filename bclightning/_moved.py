@@ -11,21 +11,25 @@ from typing import Any
 _KEPT_THEIR_NAME = {
     "synthesis": "augmentation batches diagnostics sources splits",
     "scoring": "metrics priors selection",
-    "plugin": "batchnorm contest datamodule loaders module",
+    "plugin": "contest datamodule loaders module",
     "estimator": "auto linear solver tuning",
 }
 _MOVED = {name: f"{room}.{name}" for room, names in _KEPT_THEIR_NAME.items() for name in names.split()} | {
+    "batchnorm": "losses.batchnorm",
+    "plugin.bank": "losses.bank",
+    "plugin.draws": "losses.draws",
+    "plugin.loss": "losses.features",
     "datasets": "data",
     "tables": "data.tables",
     "tables.sources": "data.tables.formats",
     "models.encoder": "models.resnet",
     "experiment": "jobs",
-    "experiment.cache": "jobs.cache",
+    "experiment.cache": "jobs.store.cache",
     "experiment.cli": "cli.running",
     "experiment.credentials": "tracking.credentials",
     "experiment.launch": "cli.launch",
     "experiment.serving": "tracking.serving",
-    "experiment.state": "jobs.folder",
+    "experiment.state": "jobs.store.folder",
     "experiment.summary": "reports.sweeps",
 }
 _WHOLE_PACKAGES = ("datasets", "tables")

@@ -12,19 +12,19 @@ from bclightning.data.memory import as_frame, load_arrays
 from bclightning.errors import InputError
 from bclightning.generators import GENERATORS
 from bclightning.jobs.job import run_job
-from bclightning.methods import ALL_METHODS
+from bclightning.methods import SOLVABLE
 from bclightning.reports.result import Comparison
 from bclightning.settings.fields import read_settings
 from bclightning.settings.job import JobSettings
 
 if TYPE_CHECKING:
-    from bclightning.jobs.looped import Network
+    from bclightning.jobs.fit.heads import Network
 
 
 def compare(
     X: Any,
     y: Any,
-    methods: Sequence[str] = ALL_METHODS,
+    methods: Sequence[str] = SOLVABLE,
     generator: Any = "smote",
     rho: float = 1.0,
     seeds: Iterable[int] | int = 0,

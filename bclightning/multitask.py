@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.estimator.frames import TableEstimator
-from bclightning.losses import class_logits
+from bclightning.objective import class_logits
 from bclightning.rows import encode_labels
 from bclightning.scoring.metrics import classification_metrics
 

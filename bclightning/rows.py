@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,18 @@ from bclightning.errors import InputError, listing
 
 CHUNK_VALUES = 1 << 21
 MAX_CLASSES = 1000
+
+
+class Labelled(NamedTuple):
+    """Features, logits or losses of some rows, with those rows' labels and, if they differ, their weights."""
+
+    values: Tensor
+    labels: Tensor
+    weights: Tensor | None = None
+
+    def select(self, positions: Tensor) -> "Labelled":
+        weights = None if self.weights is None else self.weights[positions]
+        return Labelled(self.values.index_select(0, positions), self.labels[positions], weights)
 
 
 class Rows:

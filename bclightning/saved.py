@@ -14,12 +14,12 @@ from torch import Tensor, nn
 
 from bclightning.errors import InputError
 from bclightning.files import read_json, write_bytes, write_json
-from bclightning.losses import class_logits
 from bclightning.models.bounds import Bounds
 from bclightning.models.heads import describe_head, empty_head
 from bclightning.models.layers import OwnHead
 from bclightning.models.preprocessing import Preprocessing
 from bclightning.models.weights import save_weights
+from bclightning.objective import class_logits
 from bclightning.scoring.priors import Prior, class_ratio, shift_logits
 
 FORMAT_VERSION = 2

@@ -26,7 +26,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchvision.models import resnet18
 
 from bclightning import BiasCorrectedModule, ImbalancedDataModule
-from bclightning.losses import class_logits
+from bclightning.objective import class_logits
 
 ROUNDS, SEEDS = 3, 3
 RARE_CLASSES = (4, 6)

@@ -10,9 +10,9 @@ import pandas as pd
 from heads import fit, train_settings
 
 from bclightning.cli.train import load
-from bclightning.jobs.embedding import data_fingerprint
-from bclightning.jobs.host import Host
-from bclightning.jobs.inputs import prepare
+from bclightning.jobs.context import JobContext
+from bclightning.jobs.features import data_fingerprint
+from bclightning.jobs.partitions import prepare
 
 RECIPES = {
     "sgd 0.001": ["optimizer.lr=0.001"],
@@ -30,7 +30,7 @@ def main() -> None:
     for seed in range(arguments.seeds):
         common = ["+experiment=echonet", f"seed={seed}", *overrides]
         settings = train_settings(common)
-        host = Host(cache_dir=settings.cache_path)
+        host = JobContext(cache_dir=settings.cache_path)
         loaded = load(settings, host)
         host = replace(host, data_key=data_fingerprint(loaded, settings.encoder))
         for name, recipe in RECIPES.items():

@@ -21,11 +21,11 @@ from bclightning import BiasCorrectedModule
 from bclightning.cli.config import built, typed
 from bclightning.cli.running import CONFIG_DIR
 from bclightning.data.memory import load_arrays
-from bclightning.estimator.fitting import Labelled
-from bclightning.jobs.host import Host
-from bclightning.jobs.inputs import Inputs, prepare
-from bclightning.jobs.looped import head_data, head_module
-from bclightning.losses import class_logits, sample_losses
+from bclightning.jobs.context import JobContext
+from bclightning.jobs.fit.heads import head_data, head_module
+from bclightning.jobs.partitions import Partition, prepare
+from bclightning.objective import class_logits, sample_losses
+from bclightning.rows import Labelled
 from bclightning.scoring.selection import balanced_mean
 from bclightning.settings.commands import TrainSettings
 from bclightning.synthesis.diagnostics import findings
@@ -53,7 +53,7 @@ def train_settings(overrides: list[str]) -> TrainSettings:
         return built(typed(TrainSettings, compose("train", overrides)), "generator")
 
 
-def fit(inputs: Inputs, settings: TrainSettings, method: str, *callbacks: Callback) -> BiasCorrectedModule:
+def fit(inputs: Partition, settings: TrainSettings, method: str, *callbacks: Callback) -> BiasCorrectedModule:
     module, trainer = (
         head_module(inputs, settings, method, None),
         quiet_trainer(callbacks=list(callbacks), **settings.trainer.arguments()),
@@ -67,9 +67,9 @@ def losses(module: BiasCorrectedModule, part: Labelled) -> torch.Tensor:
     return sample_losses(class_logits(module(part.rows)).double(), part.labels)
 
 
-def split_inputs(X: np.ndarray, y: np.ndarray, settings: TrainSettings) -> Inputs:
+def split_inputs(X: np.ndarray, y: np.ndarray, settings: TrainSettings) -> Partition:
     numbers = {"numeric": [str(column + 1) for column in range(X.shape[1])]}
-    return prepare(load_arrays(X, y, "data", numbers), settings, Host())
+    return prepare(load_arrays(X, y, "data", numbers), settings, JobContext())
 
 
 def on_tables(settings: TrainSettings, folder: Path, splits: int) -> None:

@@ -11,8 +11,8 @@ from sklearn.model_selection import StratifiedKFold
 
 from bclightning.estimator.linear import default_l2
 from bclightning.estimator.trials import SHARPNESS
-from bclightning.losses import class_logits
 from bclightning.models.bounds import Bounds
+from bclightning.objective import class_logits
 from bclightning.scoring.calibration import balanced_shares, fit_calibration
 
 Part = tuple[np.ndarray, np.ndarray]

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
 from bclightning.data.mnist import read_mnist
-from bclightning.losses import class_logits, sample_losses
+from bclightning.objective import class_logits, sample_losses
 from bclightning.scoring.calibration import fit_calibration
 from bclightning.scoring.selection import balanced_mean
 

@@ -13,7 +13,8 @@ from pathlib import Path
 import torch
 from filelock import BaseFileLock, FileLock, Timeout
 
-from bclightning.jobs.ranks import device_of, world_size
+from bclightning.distributed import world_size
+from bclightning.jobs.devices import device_of
 from bclightning.settings.commands import TrainSettings
 
 _seats: dict[int, BaseFileLock] = {}

@@ -20,7 +20,7 @@ from bclightning.cli.faults import explain
 from bclightning.cli.running import short_errors, until_the_end
 from bclightning.cli.terminal import complain
 from bclightning.errors import InputError
-from bclightning.jobs.folder import STATE_FILE, JobFolder, claim_sweep, job_folders
+from bclightning.jobs.store.folder import STATE_FILE, JobFolder, claim_sweep, job_folders
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.fields import read_settings
 from bclightning.settings.stored import digest

@@ -29,8 +29,8 @@ from bclightning.cli.terminal import complain
 from bclightning.cli.train import train
 from bclightning.errors import InputError
 from bclightning.files import write_bytes
-from bclightning.jobs.folder import JobFolder
-from bclightning.jobs.ranks import check_trainer, uses_cuda
+from bclightning.jobs.devices import check_trainer, uses_cuda
+from bclightning.jobs.store.folder import JobFolder
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.job import TrainerSettings
 from bclightning.tracking.credentials import scrub

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bclightning.cli.terminal import complain, say, show_table
 from bclightning.files import read_json
-from bclightning.jobs.folder import SWEEP_FILE, JobFolder
+from bclightning.jobs.store.folder import SWEEP_FILE, JobFolder
 from bclightning.reports.page import write_report
 from bclightning.reports.sweeps import summarise
 from bclightning.reports.tables import aimed_decision, job_table, predict_command, sweep_tables

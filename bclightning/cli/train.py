@@ -13,15 +13,15 @@ from bclightning.cli.gpus import describe_devices, unusable_gpu
 from bclightning.cli.report import show_job
 from bclightning.cli.terminal import progress, say
 from bclightning.data.loaded import Context, Loaded
+from bclightning.distributed import decided_by_first, is_first
 from bclightning.errors import InputError
 from bclightning.files import write_bytes
-from bclightning.jobs.embedding import data_fingerprint
-from bclightning.jobs.folder import JobFolder
-from bclightning.jobs.host import History, Host
-from bclightning.jobs.inputs import Inputs
+from bclightning.jobs.context import History, JobContext
+from bclightning.jobs.features import data_fingerprint
 from bclightning.jobs.job import run_job
-from bclightning.jobs.outputs import write_outputs
-from bclightning.jobs.ranks import decided_by_first, is_first
+from bclightning.jobs.partitions import Partition
+from bclightning.jobs.store.folder import JobFolder
+from bclightning.jobs.store.outputs import write_outputs
 from bclightning.reports.page import write_report
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.fields import nearest
@@ -33,36 +33,38 @@ def train(folder: JobFolder, settings: TrainSettings) -> None:
     """Run on every rank. The first one keeps the folder, and the others only train."""
     folder = replace(folder, path=decided_by_first(folder.path.absolute))  # under torchrun, only the first has one
     settings = built(settings, "generator")
-    host = Host(say, progress, cache_dir=settings.cache_path, checkpoint_seconds=settings.checkpoint_seconds)
-    loaded = load(settings, host)
-    host = replace(host, data_key=data_fingerprint(loaded, settings.encoder), resume_dir=folder.path / ".resume")
-    finished = decided_by_first(lambda: folder.claim(host.data_key))
+    context = JobContext(say, progress, cache_dir=settings.cache_path, checkpoint_seconds=settings.checkpoint_seconds)
+    loaded = load(settings, context)
+    context = replace(context, data_key=data_fingerprint(loaded, settings.encoder), resume_dir=folder.path / ".resume")
+    finished = decided_by_first(lambda: folder.claim(context.data_key))
     if is_first():
-        _lead(folder, settings, loaded, host, finished)
+        _lead(folder, settings, loaded, context, finished)
     elif not finished:
-        run_job(loaded, settings, host)
+        run_job(loaded, settings, context)
 
 
-def load(settings: TrainSettings, host: Host) -> Loaded:
+def load(settings: TrainSettings, context: JobContext) -> Loaded:
     arguments = dict(settings.data)
     loader = get_method(arguments.pop("_target_"))
     known = list(inspect.signature(loader).parameters)[1:]
     stream = settings.encoder.pretrained
-    context = Context(settings.cache_path, settings.read, host.remember("frames"), host.progress, host.say, stream)
+    reading = Context(
+        settings.cache_path, settings.read, context.remember("frames"), context.progress, context.say, stream
+    )
     try:
-        inspect.signature(loader).bind(context, **arguments)
+        inspect.signature(loader).bind(reading, **arguments)
     except TypeError as error:
         meant = "".join(nearest(name, [f"data.{key}" for key in known]) for name in arguments if name not in known)
         raise InputError(
             f"The data settings do not fit {loader.__name__}: {error}.{meant or ' Correct them.'}"
         ) from error
-    loaded: Loaded = loader(context, **arguments)
+    loaded: Loaded = loader(reading, **arguments)
     if settings.export_synthetic and loaded.kind != "table":
         raise InputError("export_synthetic is for tables: for images, synthetic rows are features. Set it to 0.")
     return loaded
 
 
-def _lead(folder: JobFolder, settings: TrainSettings, loaded: Loaded, host: Host, finished: bool) -> None:
+def _lead(folder: JobFolder, settings: TrainSettings, loaded: Loaded, context: JobContext, finished: bool) -> None:
     """A finished job is not run again, and only sends what MLflow lacks."""
     tracker, runs = Tracker(settings.tracking, folder.path, folder.sweep), JobRuns(folder, settings.tracking)
     if finished:
@@ -75,7 +77,7 @@ def _lead(folder: JobFolder, settings: TrainSettings, loaded: Loaded, host: Host
         if settings.trainer.accelerator != "cpu" and (idle := unusable_gpu()):
             say(idle, "yellow")
         try:
-            _run(runs, settings, loaded, host, tracker)
+            _run(runs, settings, loaded, context, tracker)
         except BaseException as error:
             tracker.abandon("FAILED" if isinstance(error, Exception) else "KILLED")
             raise
@@ -90,10 +92,10 @@ def _lead(folder: JobFolder, settings: TrainSettings, loaded: Loaded, host: Host
         say(directions)
 
 
-def _run(runs: JobRuns, settings: TrainSettings, loaded: Loaded, host: Host, tracker: Tracker) -> None:
+def _run(runs: JobRuns, settings: TrainSettings, loaded: Loaded, context: JobContext, tracker: Tracker) -> None:
     folder = runs.folder
 
-    def on_inputs(inputs: Inputs) -> None:
+    def on_inputs(inputs: Partition) -> None:
         if inputs.preprocessing.table is not None:
             show_columns(inputs.preprocessing.table, briefly=folder.sweep is not None)
         runs.start(inputs, settings.methods)
@@ -102,7 +104,7 @@ def _run(runs: JobRuns, settings: TrainSettings, loaded: Loaded, host: Host, tra
         if method in runs.records:
             tracker.update(replace(runs.records[method], history=history))
 
-    outcome = run_job(loaded, settings, replace(host, on_inputs=on_inputs, on_history=on_history))
+    outcome = run_job(loaded, settings, replace(context, on_inputs=on_inputs, on_history=on_history))
     assert outcome is not None
     write_bytes(folder.path / "config.yaml", OmegaConf.to_yaml(dict(folder.config)).encode())
     write_outputs(folder.path, outcome, folder.generator, settings.export_synthetic)

@@ -18,7 +18,7 @@ from bclightning.estimator.trees import forest_member
 from bclightning.estimator.trials import Trials
 from bclightning.estimator.tuning import LinearModel, Search
 from bclightning.generators import SMOTE, Borrowed, make_generator
-from bclightning.losses import class_logits
+from bclightning.objective import class_logits
 from bclightning.scoring.calibration import Calibration
 
 CENTRES = 192
@@ -71,7 +71,7 @@ def blend(
     if not calibrate:
         held_out, calibration = calibration.undo(held_out), Calibration()
 
-    coefficients = torch.zeros(trials.problem.train.rows.shape[1] + 1, members[0].held_out.shape[1]).double()
+    coefficients = torch.zeros(trials.problem.train.values.shape[1] + 1, members[0].held_out.shape[1]).double()
     modules, factors, named = [], [], Counter[str]()
     for k in (k for k in kept if shares[k] > 0):
         model = members[k].model
@@ -94,7 +94,7 @@ def wants_correction(problem: Problem) -> bool:
 
 
 def _is_embedding(problem: Problem) -> bool:
-    columns = problem.train.rows.shape[1] - sum(len(group) - 1 for group in problem.synthesis.one_hot_groups)
+    columns = problem.train.values.shape[1] - sum(len(group) - 1 for group in problem.synthesis.one_hot_groups)
     return columns - len(problem.prescaled) > max(EMBEDDING, min(problem.counts))
 
 
@@ -116,7 +116,7 @@ def _linear_members(trials: Trials, l2: float | None) -> Iterator[Member]:
 def _tree_members(trials: Trials) -> Iterator[Member]:
     yield forest_member(trials)
     problem, embedding = trials.problem, _is_embedding(trials.problem)
-    pointed = problem.train.rows.shape[1] > MANY_COLUMNS and few_stand_out(trials.whole)
+    pointed = problem.train.values.shape[1] > MANY_COLUMNS and few_stand_out(trials.whole)
     if pointed:
         yield forest_member(trials, focused=True)
     if pointed or not embedding:

@@ -39,8 +39,8 @@ class _Booster:
     def __init__(self, trials: Trials, part: Part, seed: int) -> None:
         problem = trials.problem
         rows, labels, weights = problem.train.select(part.sample(max(30_000, 8 * min(problem.counts))))
-        held = [part.held.rows] if part.is_fold else []
-        self.rows, self.held = floats(rows), floats(torch.cat([*held, trials.whole.held.rows]))
+        held = [part.held.values] if part.is_fold else []
+        self.rows, self.held = floats(rows), floats(torch.cat([*held, trials.whole.held.values]))
         self.fold_rows = sum(map(len, held))
         """How many of the held rows are the fold's. Validation rows follow."""
         self.targets, rarest = targets(labels.numpy(), len(problem.classes)), int(labels.bincount().min())

@@ -15,15 +15,15 @@ from torch import Tensor
 
 from bclightning.data.tables import warn_of_leaks
 from bclightning.errors import DataWarning, InputError, RunawayWarning, listing
-from bclightning.estimator.fitting import CENTRES, Fitted, HeldOut, Labelled, Problem, fit_heads
+from bclightning.estimator.fitting import CENTRES, Fitted, Problem, fit_heads
 from bclightning.estimator.frames import TableEstimator, dense, prepared
 from bclightning.estimator.levels import checked_groups, detect_groups
 from bclightning.estimator.samples import group_codes, labelled, without_copies
 from bclightning.generators import make_generator
-from bclightning.losses import Guards, class_logits
-from bclightning.methods import ALL_METHODS, check_method
+from bclightning.methods import SOLVABLE, method_named
 from bclightning.models.bounds import Bounds
-from bclightning.rows import CHUNK_VALUES, Rows, as_tensor
+from bclightning.objective import Guards, class_logits
+from bclightning.rows import CHUNK_VALUES, Labelled, Rows, as_tensor
 from bclightning.scoring.decision import Decision, Threshold, choose_threshold
 from bclightning.scoring.priors import Prior, class_ratio, shift_logits
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
@@ -140,7 +140,7 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         self.class_counts_ = np.bincount(train.labels.numpy())
         self._masses = train.labels.bincount(train.weights).numpy()
         self._ratio(self.prior)
-        self._bounds = Bounds.around(train.rows, train.weights) if calibrate else None
+        self._bounds = Bounds.around(train.values, train.weights) if calibrate else None
         problem = self._problem(train, eval_set, None if groups is None else group_codes(groups, len(rows))[kept])
         (fit,) = fit_heads(
             problem, [self.method], l2=l2, calibrate=calibrate, centres=self.auto_centres, hold_out=bool(decision)
@@ -192,7 +192,7 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         return self.class_counts_ * self._masses.astype(np.float64)
 
     def _settings(self) -> tuple[float | None, bool, Decision]:
-        check_method(self.method, ALL_METHODS)
+        method_named(self.method, SOLVABLE)
         if self.l2 != "auto" and not (isinstance(self.l2, Real) and 0 <= float(self.l2) < np.inf):
             raise InputError(f"l2 is {self.l2!r}. Use 'auto' or a number, 0 or more.")
         if self.calibrate not in ("auto", True, False):
@@ -206,7 +206,7 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
         synthesis = Synthesis(
             self.generator, self.rho, self.generation_size, self.synthetic_minority, self.synthetic_majority
         )
-        synthesis = replace(synthesis, one_hot_groups=self._levels(train.rows.numpy()))
+        synthesis = replace(synthesis, one_hot_groups=self._levels(train.values.numpy()))
         validation = None
         if eval_set is not None:
             if not isinstance(eval_set, Sequence) or len(eval_set) not in (2, 3) or isinstance(eval_set[1], tuple):
@@ -214,9 +214,11 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
             X, y, weights = (*eval_set, None)[:3]
             validation = labelled(dense(self._read(X)), y, weights, self, self.classes_)[0]
             if self._bounds is not None:
-                validation = validation._replace(rows=self._bounds.apply(validation.rows))
+                validation = validation._replace(values=self._bounds.apply(validation.values))
         if self.method not in ("raw", "weighted"):
-            Augmentation(Rows(train.rows), train.labels, self.classes_.tolist(), synthesis, 0).warn_of_identical_rows()
+            Augmentation(
+                Rows(train.values), train.labels, self.classes_.tolist(), synthesis, 0
+            ).warn_of_identical_rows()
         if self.l2 == "auto" and groups is None:
             train = without_copies(train, fewest=1 if self.generator == "smote" else GENERATOR_ROWS)
         seed = int(check_random_state(self.random_state).randint(2**31))
@@ -231,13 +233,13 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
             raise InputError("one_hot_groups is for an X of numbers, and this DataFrame is encoded here. Use 'auto'.")
         return checked_groups(self.one_hot_groups, rows)
 
-    def _threshold(self, decision: Decision, held_out: HeldOut | None) -> Threshold:
+    def _threshold(self, decision: Decision, held_out: Labelled | None) -> Threshold:
         if held_out is None or len(held_out.labels.unique()) < 2:
             cause = "The decision cannot be met: it needs held-out rows of both classes, and there are too few"
             return Threshold(0.5, False, f"{cause}. The threshold 0.5 treats both classes alike.")
         return choose_threshold(
             decision,
-            held_out.logits.double().softmax(1)[:, self._rare].numpy(),
+            held_out.values.double().softmax(1)[:, self._rare].numpy(),
             held_out.labels.numpy() == self._rare,
             weights=None if held_out.weights is None else held_out.weights.numpy(),
             prevalence=self._masses[self._rare] / self._masses.sum(),

@@ -4,32 +4,24 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from bclightning.estimator.auto import CENTRES, blend, wants_correction
 from bclightning.estimator.linear import PLAIN
-from bclightning.estimator.problem import Labelled, Problem
+from bclightning.estimator.problem import Problem
 from bclightning.estimator.scaling import Scaling
 from bclightning.estimator.trials import Trials
 from bclightning.estimator.tuning import LinearModel, Search
 from bclightning.generators import make_generator
-from bclightning.losses import class_logits
 from bclightning.models.blend import Blend
 from bclightning.models.heads import linear_head
+from bclightning.objective import class_logits
+from bclightning.rows import Labelled
 from bclightning.scoring.calibration import Calibration
 
-__all__ = ["CENTRES", "Fitted", "HeldOut", "Labelled", "Problem", "fit_heads"]
-
-
-class HeldOut(NamedTuple):
-    """Calibrated (rows, classes) logits of rows that the model did not train on: out-of-fold, then validation."""
-
-    logits: Tensor
-    labels: Tensor
-    weights: Tensor | None = None
+__all__ = ["CENTRES", "Fitted", "Labelled", "Problem", "fit_heads"]
 
 
 @dataclass(frozen=True)
@@ -39,7 +31,7 @@ class Fitted:
     coefficients: Tensor
     """The head's linear part: (features + 1, outputs) in float64 and the caller's units, the intercept last."""
     calibration: Calibration = field(default_factory=Calibration)
-    held_out: HeldOut | None = None
+    held_out: Labelled | None = None
     """The same rows for all methods of one call."""
     l2: float = math.nan
     strength: float = math.nan
@@ -90,9 +82,9 @@ def fit_heads(
         model = searches[method].best(lighter=not as_member, sampled=as_member)
         return model, searches[method].held_out(model) if wanted and len(trials.labels) else None
 
-    def held_out(logits: Tensor) -> HeldOut | None:
+    def held_out(logits: Tensor) -> Labelled | None:
         count = len(trials.labels)
-        return HeldOut(logits[-count:].double(), trials.labels, trials.weights) if count else None
+        return Labelled(logits[-count:].double(), trials.labels, trials.weights) if count else None
 
     def linear(method: str) -> Fitted:
         model, output = solve(method)
@@ -125,7 +117,9 @@ def _standardised(problem: Problem) -> tuple[Scaling, Problem]:
         if len(train.labels[counted].unique()) == len(problem.classes):  # else `Augmentation` names the lost class
             train, groups = train.select(counted), None if groups is None else groups[counted.numpy()]
     unscaled = [*chain.from_iterable(problem.synthesis.one_hot_groups), *problem.prescaled]
-    scaling, rows = Scaling.fit(train.rows, train.weights, unscaled)
+    scaling, rows = Scaling.fit(train.values, train.weights, unscaled)
     if validation is not None:
-        validation = validation._replace(rows=scaling(validation.rows, rows.dtype)) if len(validation.rows) else None
-    return scaling, replace(problem, train=train._replace(rows=rows), validation=validation, groups=groups)
+        validation = (
+            validation._replace(values=scaling(validation.values, rows.dtype)) if len(validation.values) else None
+        )
+    return scaling, replace(problem, train=train._replace(values=rows), validation=validation, groups=groups)

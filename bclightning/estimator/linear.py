@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from bclightning.estimator.paths import WIDE, Shape, fit_paths
-from bclightning.estimator.problem import Labelled
 from bclightning.estimator.solver import Solution, leading, linear_logits, minimise
-from bclightning.losses import Guards, Objective, class_logits, sample_losses
+from bclightning.objective import Guards, Objective, class_logits, sample_losses
+from bclightning.rows import Labelled
 from bclightning.scoring.priors import shift_logits
 from bclightning.scoring.selection import balanced_mean
-from bclightning.scoring.strength import Judged
 from bclightning.synthesis.augmentation import Augmentation
 from bclightning.synthesis.batches import Batch, Batches
 
@@ -27,8 +26,8 @@ def default_l2(counts: list[int]) -> float:
     return 0.3 / min(counts)
 
 
-def judge(coefficients: Tensor, data: Labelled) -> Judged:
-    return Judged(sample_losses(class_logits(linear_logits(data.rows, coefficients)), data.labels), *data[1:])
+def judge(coefficients: Tensor, data: Labelled) -> Labelled:
+    return Labelled(sample_losses(class_logits(linear_logits(data.values, coefficients)), data.labels), *data[1:])
 
 
 @dataclass
@@ -123,7 +122,9 @@ class LinearFits:
 
     def overgrown(self, coefficients: Tensor, l2: float) -> bool:
         """Whether a fit at penalty `l2` breaks `Guards.max_growth`, on the real training rows."""
-        logits = (class_logits(linear_logits(self.real.rows, point)) for point in (coefficients, self._uncorrected(l2)))
+        logits = (
+            class_logits(linear_logits(self.real.values, point)) for point in (coefficients, self._uncorrected(l2))
+        )
         return self.guards.overgrown(*logits)
 
     def delta0(self, coefficients: Tensor) -> float:
@@ -133,7 +134,7 @@ class LinearFits:
         objective, (rows, labels, sizes, shares) = self._objective(0.0), self.batch
         counts, core = objective.synthetic_counts, objective.core_groups
         rest = slice(sum(sizes[:core]), None)
-        losses = judge(coefficients - self._to_balanced, Labelled(rows[rest], labels[rest])).losses
+        losses = judge(coefficients - self._to_balanced, Labelled(rows[rest], labels[rest])).values
         parts = (losses if shares is None else losses * shares[rest]).split(sizes[core:])
         means = [float(part.mean() if shares is None else part.sum()) for part in parts]
         return sum(count * (means[k] - means[len(counts) + k]) for k, count in enumerate(counts)) / sum(counts)

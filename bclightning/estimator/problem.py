@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,20 +11,11 @@ import torch
 from sklearn.model_selection import StratifiedKFold
 from torch import Tensor
 
-from bclightning.losses import Guards
+from bclightning.objective import Guards
+from bclightning.rows import Labelled
 from bclightning.synthesis.augmentation import Synthesis
 
 FOLDS = 5
-
-
-class Labelled(NamedTuple):
-    rows: Tensor
-    labels: Tensor
-    weights: Tensor | None = None
-
-    def select(self, positions: Tensor) -> "Labelled":
-        weights = None if self.weights is None else self.weights[positions]
-        return Labelled(self.rows.index_select(0, positions), self.labels[positions], weights)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from bclightning.losses import Guards, Objective
+from bclightning.objective import Guards, Objective
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.synthesis.augmentation import Augmentation, Block
 from bclightning.synthesis.sources import Source

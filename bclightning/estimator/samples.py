@@ -10,8 +10,7 @@ from sklearn.utils import check_X_y
 from sklearn.utils.multiclass import check_classification_targets
 
 from bclightning.errors import DataWarning, InputError
-from bclightning.estimator.fitting import Labelled
-from bclightning.rows import as_tensor, encode_labels
+from bclightning.rows import Labelled, as_tensor, encode_labels
 
 PROBED_ROWS = 256
 MOST_CHANCE_TIES = 0.01
@@ -53,7 +52,7 @@ def without_copies(data: Labelled, fewest: int) -> Labelled:
     that would be left with under `fewest` rows of a class. Weighted rows come back in an order of their own, so that
     it makes no difference whether weights or copies were given.
     """
-    rows, labels = data.rows.numpy(), data.labels.numpy()
+    rows, labels = data.values.numpy(), data.labels.numpy()
     probe = np.sort(rows[:: -(-len(rows) // PROBED_ROWS)], axis=0)
     key = rows[:, ((probe[1:] != probe[:-1]) & (probe[1:] % 1 != 0)).sum(0).argmax()]
     values, ranks, counts = np.unique(key, return_inverse=True, return_counts=True)
@@ -78,7 +77,7 @@ def without_copies(data: Labelled, fewest: int) -> Labelled:
             DataWarning,
             stacklevel=4,
         )
-    return Labelled(data.rows[first], data.labels[first], torch.from_numpy(weights))
+    return Labelled(data.values[first], data.labels[first], torch.from_numpy(weights))
 
 
 def _checked_weights(weights: Any, count: int) -> np.ndarray | None:

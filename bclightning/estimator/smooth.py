@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from bclightning.estimator.linear import default_l2
 from bclightning.estimator.paths import WIDE, Shape, eigen, fit_paths
-from bclightning.estimator.problem import Labelled
 from bclightning.estimator.solver import linear_logits
 from bclightning.estimator.trials import Part, Trials
 from bclightning.models.blend import Kernel, Novelty, Squashed, bumps, distances, squash
+from bclightning.rows import Labelled
 from bclightning.scoring.calibration import balanced_shares
 from bclightning.seeding import derive_seed, make_rng
 
@@ -47,12 +47,14 @@ class _Squashed(NamedTuple):
 
 def smooth_members(trials: Trials, centres: int) -> Iterator[Member]:
     problem = trials.problem
-    wide = problem.train.rows.shape[1] > WIDE
-    bends = _fit_bends(problem.train.rows[trials.whole.sample(5000)].float(), list(problem.prescaled))
+    wide = problem.train.values.shape[1] > WIDE
+    bends = _fit_bends(problem.train.values[trials.whole.sample(5000)].float(), list(problem.prescaled))
 
     def squashed(part: Part) -> _Squashed:
         train = problem.train.select(part.sample(max(2000 if wide else 8000, 3 * min(problem.counts))))
-        return _Squashed(train._replace(rows=squash(train.rows.float(), bends)), squash(part.held.rows.float(), bends))
+        return _Squashed(
+            train._replace(values=squash(train.values.float(), bends)), squash(part.held.values.float(), bends)
+        )
 
     parts = [squashed(part) for part in trials.parts]
     coefficients, held_out = _averaged(trials, parts, WIDE_SQUASHED_L2 if wide else SQUASHED_L2, share_shape=True)
@@ -98,15 +100,15 @@ def _kernels(
 ) -> Iterator[Member]:
     """Nyström's approximation. Each part has centres from its own rows, so that a held-out row is like a new one."""
     centres = [_centres(part.train, count, trials.problem.seed) for part in parts]
-    mean_square = 2 * float(parts[-1].train.rows.var(0).sum()) or 1.0
+    mean_square = 2 * float(parts[-1].train.values.var(0).sum()) or 1.0
     for gamma in sharpness:
         width, mapped = mean_square / gamma, []
         for (train, held), own in zip(parts, centres, strict=True):
             values, vectors = eigen(bumps(own, own, width))
             kept = values > 1e-4 * values[-1]
             whiten = vectors[:, kept] / values[kept].sqrt()
-            features = bumps(train.rows, own, width) @ whiten
-            mapped.append(_Squashed(train._replace(rows=features), bumps(held, own, width) @ whiten))
+            features = bumps(train.values, own, width) @ whiten
+            mapped.append(_Squashed(train._replace(values=features), bumps(held, own, width) @ whiten))
         coefficients, held_out = _averaged(trials, mapped, KERNEL_L2)
         coefficients = torch.cat([whiten.double() @ coefficients[:-1], coefficients[-1:]])
         model = Kernel(bends=bends, centres=centres[-1], width=torch.tensor(width), coefficients=coefficients)
@@ -120,8 +122,8 @@ def _centres(train: Labelled, count: int, seed: int) -> Tensor:
     order = order[train.labels[order].argsort(stable=True)]
     counts = train.labels.bincount()
     turns = torch.arange(len(order)) - (counts.cumsum(0) - counts).repeat_interleave(counts)
-    rows = train.rows[order[turns.argsort(stable=True)[:count]]]
-    return rows + BLUR * train.rows.std(0) * torch.randn(rows.shape, generator=rng)
+    rows = train.values[order[turns.argsort(stable=True)[:count]]]
+    return rows + BLUR * train.values.std(0) * torch.randn(rows.shape, generator=rng)
 
 
 def _novelty(trials: Trials, parts: Sequence[_Squashed], bends: Tensor) -> Member:

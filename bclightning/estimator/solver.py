@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from bclightning.estimator.paths import WIDE, Shape
-from bclightning.losses import Objective, class_logits, log_odds_against
+from bclightning.objective import Objective, class_logits, log_odds_against
 from bclightning.synthesis.batches import Batch
 
 MAX_STEPS = 100

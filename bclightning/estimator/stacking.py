@@ -8,7 +8,8 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from bclightning.estimator.problem import FOLDS, Labelled
+from bclightning.estimator.problem import FOLDS
+from bclightning.rows import Labelled
 from bclightning.scoring.calibration import PENALTY, Calibration, balanced_shares, rarest_rows
 
 EVENNESS = 0.5
@@ -33,12 +34,12 @@ class Stack:
         self.logits = torch.stack([one.double() for one in logits])
         self.present, self.labels = np.unique(judges.labels.numpy(), return_inverse=True)
         self.weights = np.ones(len(self.labels)) if judges.weights is None else judges.weights.numpy()
-        own = self.logits[:, judges.rows].numpy().transpose(0, 2, 1)[:, self.present]
+        own = self.logits[:, judges.values].numpy().transpose(0, 2, 1)[:, self.present]
         self.odds = np.ascontiguousarray(own[:, 1:] - own[:, :1])
         order = np.lexsort((np.random.default_rng(seed).random(len(self.labels)), self.labels))
         self.row_folds = np.arange(self.logits.shape[1]) % FOLDS
-        self.row_folds[judges.rows.numpy()[order]] = np.arange(len(order)) % FOLDS
-        self.judge_folds = self.row_folds[judges.rows.numpy()]
+        self.row_folds[judges.values.numpy()[order]] = np.arange(len(order)) % FOLDS
+        self.judge_folds = self.row_folds[judges.values.numpy()]
 
     def fit(self, members: Sequence[int], without: int | None = None) -> Weights:
         """The weights of `members`; the others get none. `without` is a fold of rows to leave out."""

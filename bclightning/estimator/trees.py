@@ -70,7 +70,7 @@ class _Grove:
         plain = synthesis is None and isinstance(columns, slice)
         self.tried, self.least = min(math.ceil(features / (3 if plain else 2)), MOST_FEATURES), 1 if plain else 2
         self.leaf_bytes = 16 + 4 * (1 if len(self.members) == 2 else len(self.members))
-        self.held, self.trees, self.work = floats(part.held.rows), list[Any](), 0
+        self.held, self.trees, self.work = floats(part.held.values), list[Any](), 0
 
     def grow(self) -> None:
         rows, weights = [], []
@@ -101,7 +101,7 @@ class _Grove:
 
     def stored(self, count: int) -> list[Tree]:
         """For all columns, as a part of `count` trees."""
-        names = np.arange(self.part.problem.train.rows.shape[1])[self.columns]
+        names = np.arange(self.part.problem.train.values.shape[1])[self.columns]
         trees = [read(tree, tree.value[:, :, 0] / count) for tree in self.trees]
         return [tree._replace(feature=names[tree.feature.clip(0)]) for tree in trees]
 
@@ -116,7 +116,7 @@ def forest_member(trials: Trials, synthesis: Synthesis | None = None, focused: b
     """
     name = "focused trees" if focused else "extra trees" if synthesis is None else "borrowed trees"
     parts = growing_parts(trials)
-    rows = floats(trials.problem.train.rows)
+    rows = floats(trials.problem.train.values)
     # A lone part is split in four, so that threads can share the work and the result does not depend on their number.
     each = max(1, 4 // len(parts))
     views = [(part, leading_columns(part) if focused else slice(None)) for part in parts]
@@ -135,7 +135,7 @@ def forest_member(trials: Trials, synthesis: Synthesis | None = None, focused: b
     _each(fill, groves, len(rows))
     own = _each(lambda grove: grove.votes(grove.held), [one for one in groves if one.part.is_fold], len(rows))
     votes = [np.mean(own[k * each : (k + 1) * each], 0) for k in range(len(trials.folds))]
-    validation = floats(trials.whole.held.rows)
+    validation = floats(trials.whole.held.values)
     sizes = [len(grove.trees) for grove in groves]
     votes.append(np.average(_each(lambda grove: grove.votes(validation), groves, len(rows)), 0, sizes))
     trees = [tree for grove in groves for tree in grove.stored(sum(sizes))]

@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 
 from bclightning.errors import DataWarning
-from bclightning.estimator.problem import Labelled, Problem
+from bclightning.estimator.problem import Problem
 from bclightning.estimator.resized import Resized, at_most
 from bclightning.generators import SMOTE, Bootstrap, Perturbed, make_generator
-from bclightning.losses import class_logits, sample_losses
-from bclightning.rows import Rows
+from bclightning.objective import class_logits, sample_losses
+from bclightning.rows import Labelled, Rows
 from bclightning.scoring.calibration import Calibration, fit_calibration
 from bclightning.scoring.selection import balanced_mean
-from bclightning.scoring.strength import Judged
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
 
 ENOUGH_HELD_OUT = 200
@@ -56,7 +55,7 @@ class Part:
 
     def _augment(self, synthesis: Synthesis) -> Augmentation:
         problem = self.problem
-        rows, labels, weights = Rows(problem.train.rows, problem.train.rows.dtype), *problem.train[1:]
+        rows, labels, weights = Rows(problem.train.values, problem.train.values.dtype), *problem.train[1:]
         if self.is_fold:
             names = ("generation_size", "synthetic_minority", "synthetic_majority")
             sizes = {name: size for name in names if (size := getattr(synthesis, name))}
@@ -80,7 +79,7 @@ class Part:
 
     def resized(self, synthesis: Synthesis, thin: bool) -> Resized:
         """The rows of a linear fit. With `thin`, no more of a class than it takes to compare settings."""
-        enough = min(max(2_000_000 // self.problem.train.rows.shape[1], 4000), 10_000)
+        enough = min(max(2_000_000 // self.problem.train.values.shape[1], 4000), 10_000)
         most = max(enough, 3 * min(self.problem.counts)) if thin else math.inf
         return Resized(self.augmentation(synthesis), most, quiet=self.is_fold)
 
@@ -145,12 +144,12 @@ class Trials:
 
     def calibration(self, output: Tensor) -> Calibration:
         """`output` is a model's (held-out rows, outputs), here and below."""
-        return fit_calibration(class_logits(output[self.judges.rows]), *self.judges[1:])
+        return fit_calibration(class_logits(output[self.judges.values]), *self.judges[1:])
 
-    def judge(self, output: Tensor, calibration: Calibration | None = None) -> Judged:
-        logits = class_logits(output[self.judges.rows])
+    def judge(self, output: Tensor, calibration: Calibration | None = None) -> Labelled:
+        logits = class_logits(output[self.judges.values])
         logits = logits if calibration is None else calibration.apply(logits)
-        return Judged(sample_losses(logits, self.judges.labels), *self.judges[1:])
+        return Labelled(sample_losses(logits, self.judges.labels), *self.judges[1:])
 
     def loss(self, output: Tensor, calibration: Calibration | None = None) -> float:
         return balanced_mean(*self.judge(output, calibration)).value

@@ -13,10 +13,11 @@ from bclightning.estimator.linear import PLAIN, LinearFits, Uncorrected, default
 from bclightning.estimator.paths import WIDE, Shape
 from bclightning.estimator.solver import linear_logits
 from bclightning.estimator.trials import Part, Trials
-from bclightning.losses import class_logits
+from bclightning.objective import class_logits
+from bclightning.rows import Labelled
 from bclightning.scoring.calibration import balanced_shares
 from bclightning.scoring.selection import DEFAULT_MARGIN, balanced_mean, choose
-from bclightning.scoring.strength import Judged, choose_strength
+from bclightning.scoring.strength import choose_strength
 from bclightning.synthesis.augmentation import Synthesis
 
 L2_FACTORS = (1.0, 3.0, 10.0, 30.0, 100.0, 0.3, 0.1, 0.01)
@@ -59,7 +60,7 @@ class Search:
         problem = trials.problem
         self.trials, self.method, self.calibrated, self.precise = trials, method, calibrated, l2 is not None
         self.synthesis = trials.plain if method in PLAIN else synthesis or problem.synthesis
-        self.wide = problem.train.rows.shape[1] > WIDE
+        self.wide = problem.train.values.shape[1] > WIDE
         factors = WIDE_L2_FACTORS if self.wide and calibrated else L2_FACTORS
         self.penalties = [factor * default_l2(problem.counts) for factor in factors] if l2 is None else [l2]
         self.whole = self._fits(trials.whole, thin=True)
@@ -126,13 +127,13 @@ class Search:
         def output(setting: Setting) -> Tensor:
             return self._outputs([fits.fit(*setting).coefficients for fits in self.fits])
 
-        def held_out(setting: Setting) -> Judged:
+        def held_out(setting: Setting) -> Labelled:
             return self.trials.judge(output(setting))
 
         def calibrated_loss(setting: Setting) -> float:
             return self.trials.loss(output(setting), self.trials.calibration(output(setting)))
 
-        def trained_on(setting: Setting) -> Judged:
+        def trained_on(setting: Setting) -> Labelled:
             return judge(whole.fit(*setting).coefficients, whole.real)
 
         def allowed(setting: Setting) -> bool:
@@ -165,7 +166,7 @@ class Search:
     def _overgrown(self, coefficients: Tensor, l2: float) -> bool:
         """Whether a fit breaks `Guards.max_growth`, on all real training rows: a sample could miss the odd ones."""
         problem, points = self.trials.problem, (coefficients, self.whole.fit(l2).coefficients)
-        return problem.guards.overgrown(*(class_logits(linear_logits(problem.train.rows, one)) for one in points))
+        return problem.guards.overgrown(*(class_logits(linear_logits(problem.train.values, one)) for one in points))
 
     def _fits(self, part: Part, thin: bool) -> LinearFits:
         key = self.method if self.method in PLAIN else id(self.synthesis), thin
@@ -178,7 +179,7 @@ class Search:
     def _shape(self) -> Shape | None:
         """One for all parts and methods: it only steers the solvers."""
         whole, train = self.trials.whole, self.trials.problem.train
-        if self.precise and not (self.wide and train.rows.dtype == torch.float32):
+        if self.precise and not (self.wide and train.values.dtype == torch.float32):
             return None
         if "shape" not in whole.solutions:
             rows, labels, _ = train.select(whole.sample(1000))
@@ -187,8 +188,8 @@ class Search:
 
     def _outputs(self, points: Sequence[Tensor]) -> Tensor:
         pairs = zip(self.trials.parts, points, strict=True)
-        return torch.cat([linear_logits(part.held.rows, point) for part, point in pairs])
+        return torch.cat([linear_logits(part.held.values, point) for part, point in pairs])
 
 
-def _winner(judged: Sequence[Judged], margin: float) -> int:
-    return choose([one.losses for one in judged], judged[0].labels, margin, judged[0].weights)
+def _winner(judged: Sequence[Labelled], margin: float) -> int:
+    return choose([one.values for one in judged], judged[0].labels, margin, judged[0].weights)

@@ -9,9 +9,9 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import precision_recall_curve, roc_curve
 from torch import Tensor
 
-from bclightning.jobs.contenders import Contender
 from bclightning.jobs.evaluation import Evaluation
-from bclightning.jobs.inputs import Inputs
+from bclightning.jobs.fitted import FittedMethod
+from bclightning.jobs.partitions import Partition
 from bclightning.jobs.reliance import column_reliance
 from bclightning.scoring.priors import shift_logits
 from bclightning.synthesis.diagnostics import RowPair
@@ -19,7 +19,9 @@ from bclightning.synthesis.diagnostics import RowPair
 _POINTS = 200
 
 
-def curves(inputs: Inputs, contenders: Mapping[str, Contender], chosen: str, tested: Evaluation) -> dict[str, Any]:
+def curves(
+    inputs: Partition, contenders: Mapping[str, FittedMethod], chosen: str, tested: Evaluation
+) -> dict[str, Any]:
     classes, (_, labels, row_weights) = inputs.loaded.classes, inputs.test
     positive, weights = (labels == len(classes) - 1).numpy(), None if row_weights is None else row_weights.numpy()
     plotted: dict[str, Any] = {"classes": list(map(str, classes)), "methods": {}}

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from bclightning.estimator.fitting import Labelled
-from bclightning.jobs.contenders import Contender
-from bclightning.jobs.inputs import Inputs
-from bclightning.losses import sample_losses
-from bclightning.rows import CHUNK_VALUES
+from bclightning.jobs.fitted import FittedMethod
+from bclightning.jobs.partitions import Partition
+from bclightning.objective import sample_losses
+from bclightning.rows import CHUNK_VALUES, Labelled
 from bclightning.scoring.metrics import classification_metrics
 from bclightning.scoring.selection import Estimate, balanced_mean
 from bclightning.settings.job import JobSettings
@@ -35,7 +34,9 @@ class Evaluation:
     """With two classes, what the chosen model's threshold does on the test rows."""
 
 
-def evaluate(inputs: Inputs, settings: JobSettings, contenders: Mapping[str, Contender], chosen: str) -> Evaluation:
+def evaluate(
+    inputs: Partition, settings: JobSettings, contenders: Mapping[str, FittedMethod], chosen: str
+) -> Evaluation:
     data, guards, validation = inputs.augmentation, settings.guards, inputs.validation
     most_rows = int(np.clip(CHUNK_VALUES // inputs.features.shape[1], 2000, 20_000))
     kinds = {guards.blocks_for(method) for method in contenders}
@@ -49,7 +50,7 @@ def evaluate(inputs: Inputs, settings: JobSettings, contenders: Mapping[str, Con
         predict = diagnostics.memoised(one.as_trained)
         bias = diagnostics.diagnose(predict, majority[method], minority, guards.loss_cap or _DEFAULT_CAP)
         bias["delta1_validation"], bias["delta1_validation_se"] = diagnostics.discrepancy(predict, unseen)
-        test_logits[method] = one.model.balanced_logits(inputs.test.rows)
+        test_logits[method] = one.model.balanced_logits(inputs.test.values)
         tested, uncalibrated = _tested(inputs, one, test_logits[method], settings.f_beta)
         leading = {name: tested[name] for name in ("test_balanced_bce", "test_roc_auc")} | {"delta0": math.nan}
         epoch = math.nan if one.best_epoch is None else one.best_epoch
@@ -62,10 +63,10 @@ def evaluate(inputs: Inputs, settings: JobSettings, contenders: Mapping[str, Con
 
 def _with_real(side: RowPair, rows: Labelled) -> RowPair:
     own = rows.labels == side.label
-    return side._replace(real=rows.rows[own], real_weights=None if rows.weights is None else rows.weights[own])
+    return side._replace(real=rows.values[own], real_weights=None if rows.weights is None else rows.weights[own])
 
 
-def _tested(inputs: Inputs, one: Contender, balanced: Tensor, beta: float) -> tuple[dict[str, float], float]:
+def _tested(inputs: Partition, one: FittedMethod, balanced: Tensor, beta: float) -> tuple[dict[str, float], float]:
     _, labels, weights = inputs.test
 
     def loss(logits: Tensor) -> Estimate:
@@ -79,7 +80,7 @@ def _tested(inputs: Inputs, one: Contender, balanced: Tensor, beta: float) -> tu
     return {f"test_{name}": value for name, value in metrics.items()}, uncalibrated
 
 
-def _decision(inputs: Inputs, one: Contender, balanced: Tensor) -> dict[str, Any] | None:
+def _decision(inputs: Partition, one: FittedMethod, balanced: Tensor) -> dict[str, Any] | None:
     if one.model.threshold is None:
         return None
     flagged, positive = one.model.decide(balanced) == 1, inputs.test.labels == 1

@@ -7,29 +7,29 @@ import pandas as pd
 import torch
 
 from bclightning.data.loaded import Loaded
-from bclightning.estimator.fitting import HeldOut
-from bclightning.jobs.contenders import Contender
+from bclightning.distributed import on_first
+from bclightning.jobs.context import JobContext
 from bclightning.jobs.curves import curves
 from bclightning.jobs.evaluation import Evaluation, evaluate
-from bclightning.jobs.host import Host
-from bclightning.jobs.inputs import Inputs, prepare
-from bclightning.jobs.ranks import on_first
-from bclightning.jobs.solved import solve
+from bclightning.jobs.fit.solver import solve
+from bclightning.jobs.fitted import FittedMethod
+from bclightning.jobs.partitions import Partition, prepare
 from bclightning.jobs.verdict import Verdict, judge
+from bclightning.rows import Labelled
 from bclightning.scoring.selection import choose
 from bclightning.settings.job import JobSettings
 
 if TYPE_CHECKING:
-    from bclightning.jobs.looped import Network
+    from bclightning.jobs.fit.heads import Network
 
 AUTO_RIVALS = ("weighted", "syn", "bc")
 
 
 @dataclass(frozen=True)
-class Outcome:
-    inputs: Inputs
+class JobResult:
+    inputs: Partition
     settings: JobSettings
-    contenders: dict[str, Contender]
+    contenders: dict[str, FittedMethod]
     verdict: Verdict
     evaluation: Evaluation
 
@@ -61,25 +61,25 @@ class Outcome:
 
 
 def run_job(
-    loaded: Loaded, settings: JobSettings, host: Host | None = None, network: "Network | None" = None
-) -> Outcome | None:
+    loaded: Loaded, settings: JobSettings, context: JobContext | None = None, network: "Network | None" = None
+) -> JobResult | None:
     """Split, encode, fit each method and compare them. All ranks call this, and the first one gets the outcome."""
-    host = host or Host()
-    inputs = prepare(loaded, settings, host)
-    host.on_inputs(inputs)
+    context = context or JobContext()
+    inputs = prepare(loaded, settings, context)
+    context.on_inputs(inputs)
     looped = {}
     if network is not None or not settings.solved:
-        from bclightning.jobs.looped import train_in_loop  # Lightning takes seconds to import
+        from bclightning.jobs.fit.heads import train_in_loop  # Lightning takes seconds to import
 
         needed = dict.fromkeys([*settings.methods, *(AUTO_RIVALS if "auto" in settings.methods else ())])
         with torch.random.fork_rng(devices=[]):
-            looped = train_in_loop(inputs, settings, [name for name in needed if name != "auto"], host, network)
+            looped = train_in_loop(inputs, settings, [name for name in needed if name != "auto"], context, network)
     else:
         inputs.augmentation.warn_of_identical_rows()
     return on_first(lambda: _compare(inputs, settings, looped))
 
 
-def _compare(inputs: Inputs, settings: JobSettings, looped: dict[str, Contender]) -> Outcome:
+def _compare(inputs: Partition, settings: JobSettings, looped: dict[str, FittedMethod]) -> JobResult:
     left = [method for method in settings.methods if method not in looped]
     fitted = looped | (solve(inputs, settings, left) if left else {})
     if looped and left:
@@ -91,13 +91,13 @@ def _compare(inputs: Inputs, settings: JobSettings, looped: dict[str, Contender]
         point = {"epoch": 0, "train/delta0": row["delta0"], "val/balanced_bce": row["val_balanced_bce"]}
         one = contenders[row["method"]]
         contenders[row["method"]] = replace(one, history=one.history or [{k: v for k, v in point.items() if v == v}])
-    return Outcome(inputs, settings, contenders, verdict, evaluation)
+    return JobResult(inputs, settings, contenders, verdict, evaluation)
 
 
-def _auto_among(inputs: Inputs, blend: Contender, looped: dict[str, Contender]) -> Contender:
+def _auto_among(inputs: Partition, blend: FittedMethod, looped: dict[str, FittedMethod]) -> FittedMethod:
     """The blend, unless one of the job's own heads clearly beats it on the rows that both have held out."""
     rows, labels, weights = inputs.validation
-    candidates = [replace(blend, held_out=HeldOut(blend.model.balanced_logits(rows), labels, weights))]
+    candidates = [replace(blend, held_out=Labelled(blend.model.balanced_logits(rows), labels, weights))]
     for name in AUTO_RIVALS:
         model = replace(looped[name].model, method="auto")
         candidates.append(replace(looped[name], model=model, shares={name: 1.0}, runaway=False))

@@ -15,10 +15,11 @@ from bclightning.data.image_files import in_threads
 from bclightning.data.loaded import ImageFiles
 from bclightning.data.pixels import BadFile
 from bclightning.data.tables import TableEncoder
+from bclightning.distributed import decided_by_first, is_first, world_size
 from bclightning.errors import DataWarning, InputError
-from bclightning.jobs.cache import Entry
-from bclightning.jobs.host import Host
-from bclightning.jobs.ranks import decided_by_first, device_of, is_first, world_size
+from bclightning.jobs.context import JobContext
+from bclightning.jobs.devices import device_of
+from bclightning.jobs.store.cache import Entry
 from bclightning.models.preprocessing import Preprocessing, batches
 from bclightning.models.pretrained import Pretrained, Scaling
 from bclightning.models.sentences import TextEncoder, by_length
@@ -30,10 +31,15 @@ PART = 4096
 
 
 def embed_images(
-    encoder: ImageEncoder, kind: str, rows: ImageFiles | Tensor, train: np.ndarray, job: JobSettings, host: Host
+    encoder: ImageEncoder,
+    kind: str,
+    rows: ImageFiles | Tensor,
+    train: np.ndarray,
+    job: JobSettings,
+    context: JobContext,
 ) -> tuple[Preprocessing, Tensor]:
     snapshot, size = encoder.snapshot, encoder.size
-    host.say(f"Encoder: {snapshot.label}, on whole {kind} at {size} x {size} pixels")
+    context.say(f"Encoder: {snapshot.label}, on whole {kind} at {size} x {size} pixels")
     if not encoder.has_own_normalisation:
         message = f"{snapshot.name} has no preprocessor_config.json, so pixels are normalised as for ImageNet."
         warnings.warn(message, DataWarning, stacklevel=2)
@@ -49,15 +55,20 @@ def embed_images(
     def load(positions: Sequence[int]) -> Iterator[Tensor]:
         return map(torch.stack, batches(in_threads(read, positions), job.encoder.batch_size))
 
-    raw = _features(encoder, f"Encoding {kind}", contents, bits, load, job, host)
+    raw = _features(encoder, f"Encoding {kind}", contents, bits, load, job, context)
     scaling = Scaling.of_images(raw[train])
     return replace(steps, scaling=scaling), scaling(raw)
 
 
 def embed_texts(
-    encoder: TextEncoder, table: TableEncoder, frame: pd.DataFrame, train: np.ndarray, job: JobSettings, host: Host
+    encoder: TextEncoder,
+    table: TableEncoder,
+    frame: pd.DataFrame,
+    train: np.ndarray,
+    job: JobSettings,
+    context: JobContext,
 ) -> tuple[Preprocessing, Tensor]:
-    host.say(f"Text encoder: {encoder.snapshot.label}")
+    context.say(f"Text encoder: {encoder.snapshot.label}")
 
     def embed(texts: Sequence[str]) -> Tensor:
         distinct, places = by_length(texts)
@@ -65,7 +76,7 @@ def embed_texts(
         def load(positions: Sequence[int]) -> Iterator[list[str]]:
             return batches((distinct[position] for position in positions), job.encoder.batch_size)
 
-        return _features(encoder, "Encoding texts", distinct, None, load, job, host)[places]
+        return _features(encoder, "Encoding texts", distinct, None, load, job, context)[places]
 
     raw = torch.cat([embed(texts) for texts in table.texts(frame).values()], 1)
     scaling = Scaling.of_texts(raw[train], len(table.text_columns))
@@ -80,7 +91,7 @@ def _features(
     reading: int | None,
     load: Callable[[Sequence[int]], Iterable[Any]],
     job: JobSettings,
-    host: Host,
+    context: JobContext,
 ) -> Tensor:
     """Every input's features, on every rank.
 
@@ -89,11 +100,11 @@ def _features(
     if decided_by_first(lambda: encoder.key) != encoder.key:
         raise InputError(f"The job's machines have different copies of {encoder.snapshot.name}. Set encoder.revision.")
     parts, size, placed = [], job.encoder.batch_size, False
-    with host.progress(task, len(contents)) as report, ExitStack() as on_device:
+    with context.progress(task, len(contents)) as report, ExitStack() as on_device:
         for start in range(0, len(contents), PART):
             stop = min(start + PART, len(contents))
             key = [encoder.key, reading, contents[start:stop]]
-            entry = Entry(host.cache_dir, "embeddings", key) if host.cache_dir and is_first() else None
+            entry = Entry(context.cache_dir, "embeddings", key) if context.cache_dir and is_first() else None
             with entry.lock if entry else nullcontext():
                 stored = decided_by_first(entry.read if entry else lambda: None)
                 if stored is None:

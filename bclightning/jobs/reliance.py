@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from bclightning.data.tables import TableEncoder
-from bclightning.estimator.fitting import Labelled
-from bclightning.losses import sample_losses
+from bclightning.objective import sample_losses
+from bclightning.rows import Labelled
 from bclightning.saved import SavedModel
 from bclightning.scoring.selection import balanced_mean
 from bclightning.seeding import make_rng
@@ -20,7 +20,7 @@ _MOST_COLUMNS = 300
 
 def column_reliance(model: SavedModel, validation: Labelled) -> list[dict[str, Any]]:
     """For each column, how much the balanced BCE of validation rows rises when its values are shuffled."""
-    columns = _spans(model.preprocessing.table, validation.rows.shape[1])
+    columns = _spans(model.preprocessing.table, validation.values.shape[1])
     if not 0 < len(columns) <= _MOST_COLUMNS:
         return []
     rng, classes = make_rng("cpu", 0), len(model.classes)
@@ -30,7 +30,7 @@ def column_reliance(model: SavedModel, validation: Labelled) -> list[dict[str, A
     picked = torch.cat(
         [rows[torch.randperm(len(rows), generator=rng)][torch.arange(each) % len(rows)] for rows in members]
     )
-    rows, labels = validation.rows[picked], validation.labels[picked]
+    rows, labels = validation.values[picked], validation.labels[picked]
     weights = None if validation.weights is None else validation.weights[picked]
 
     def loss(some: torch.Tensor) -> float:

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bclightning.distributed import decided_by_first, is_first, world_size
 from bclightning.errors import InputError
-from bclightning.jobs.cache import Entry
-from bclightning.jobs.host import Host
-from bclightning.jobs.ranks import decided_by_first, device_of, is_first, world_size
+from bclightning.jobs.context import JobContext
+from bclightning.jobs.devices import device_of
+from bclightning.jobs.store.cache import Entry
 from bclightning.models.heads import make_head
 from bclightning.models.resnet import FEATURES, Encoder
 from bclightning.settings.encoder import EncoderSettings
@@ -25,33 +26,33 @@ if TYPE_CHECKING:
 
 
 def encode(
-    pixels: Tensor, labels: np.ndarray, split: Split, job: JobSettings, host: Host, weights_file: Path | None
+    pixels: Tensor, labels: np.ndarray, split: Split, job: JobSettings, context: JobContext, weights_file: Path | None
 ) -> tuple[Encoder, Tensor]:
     """The frozen encoder and every image's features. Jobs that differ only in their heads share both."""
-    assert host.cache_dir is not None
+    assert context.cache_dir is not None
     seed, device = job.seed, device_of(job.trainer)
     settings = replace(job.encoder, precision=best_precision(job.encoder.precision, device))
     trainer = replace(job.trainer, max_epochs=settings.max_epochs, precision=settings.precision)
     parts = [torch.from_numpy(part) for part in split[:2]]
-    key = [host.data_key, parts, seed, settings.of_resnet(), trainer.arguments() | {"devices": world_size()}]
-    entry = Entry(host.cache_dir, "features", key)
+    key = [context.data_key, parts, seed, settings.of_resnet(), trainer.arguments() | {"devices": world_size()}]
+    entry = Entry(context.cache_dir, "features", key)
     with entry.lock if is_first() else nullcontext():
         stored = entry.read() if is_first() else None
         if decided_by_first(lambda: stored is None):
             encoder = _starting_encoder(pixels, split.train, seed, weights_file)
             checkpoint = entry.path.with_suffix(".ckpt")
             if settings.max_epochs:
-                from bclightning.jobs.loop import fit  # Lightning takes seconds to import
+                from bclightning.jobs.fit.loop import fit  # Lightning takes seconds to import
                 from bclightning.plugin.datamodule import ImbalancedDataModule
 
-                host.say(f"Training the encoder on {len(split.train):,} images ({settings.precision})")
+                context.say(f"Training the encoder on {len(split.train):,} images ({settings.precision})")
                 data = ImbalancedDataModule(
                     pixels, labels, None, seed=seed, batch_size=settings.batch_size, split=split
                 )
                 module = encoder_module(encoder, len(data.classes), settings, trainer.more.get("gradient_clip_val"))
-                fit(module, data, trainer, host, "Encoder", checkpoint)
+                fit(module, data, trainer, context, "Encoder", checkpoint)
             if is_first():
-                stored = {"features": _features(encoder.to(device), pixels, host), **encoder.cpu().state_dict()}
+                stored = {"features": _features(encoder.to(device), pixels, context), **encoder.cpu().state_dict()}
                 entry.write(stored)
                 checkpoint.unlink(missing_ok=True)
     weights = dict(decided_by_first(lambda: stored or {}))
@@ -93,9 +94,9 @@ def _starting_encoder(pixels: Tensor, train: np.ndarray, seed: int, weights: Pat
     return encoder
 
 
-def _features(encoder: Encoder, pixels: Tensor, host: Host) -> Tensor:
+def _features(encoder: Encoder, pixels: Tensor, context: JobContext) -> Tensor:
     features = torch.empty(len(pixels), FEATURES)
-    with host.progress("Extracting features", len(pixels)) as report:
+    with context.progress("Extracting features", len(pixels)) as report:
         for start in range(0, len(pixels), 64):
             features[start : start + 64] = encoder.features(pixels[start : start + 64])
             report(min(start + 64, len(pixels)))

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from bclightning.jobs.contenders import Contender
-from bclightning.losses import sample_losses
+from bclightning.jobs.fitted import FittedMethod
+from bclightning.objective import sample_losses
 from bclightning.scoring.selection import balanced_mean
 from bclightning.synthesis.diagnostics import VERDICT_LEAST_GAIN, Finding, findings, verdict
 
@@ -18,9 +18,9 @@ class Verdict(NamedTuple):
     text: str
 
 
-def judge(contenders: Mapping[str, Contender]) -> Verdict:
+def judge(contenders: Mapping[str, FittedMethod]) -> Verdict:
     _, labels, weights = next(iter(contenders.values())).held_out
-    losses = {method: sample_losses(one.scored(one.held_out.logits), labels) for method, one in contenders.items()}
+    losses = {method: sample_losses(one.scored(one.held_out.values), labels) for method, one in contenders.items()}
     found = findings(losses, labels, weights)
     chosen = best_method({method: one.loss for method, one in contenders.items()})
     said, advice = verdict(found), f"Use the model {chosen}."
@@ -33,7 +33,7 @@ def best_method(losses: Mapping[str, float]) -> str:
     return min(losses, key=lambda method: (method == "raw", math.isnan(losses[method]), losses[method]))
 
 
-def _gain(contenders: Mapping[str, Contender], chosen: str) -> str:
+def _gain(contenders: Mapping[str, FittedMethod], chosen: str) -> str:
     """How far the chosen model leads class weights, and how much of that it owes to synthetic rows."""
     if chosen == "weighted" or "weighted" not in contenders:
         return ""

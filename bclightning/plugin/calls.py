@@ -8,8 +8,8 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
-from bclightning.plugin.inputs import Inputs, bare_logits
-from bclightning.plugin.logits import checked_logits
+from bclightning.losses.outputs import bare_logits, checked_logits
+from bclightning.plugin.inputs import Inputs
 
 if TYPE_CHECKING:
     from bclightning.plugin.module import BiasCorrectedModule

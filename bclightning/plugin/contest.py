@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from bclightning.losses import Guards, sample_losses
+from bclightning.objective import Guards, sample_losses
+from bclightning.rows import Labelled
 from bclightning.scoring.selection import balanced_mean
-from bclightning.scoring.strength import Judged, choose_strength
+from bclightning.scoring.strength import choose_strength
 
 Keep = Callable[[int], dict[str, Any]]
 """A candidate's present `epoch` and `weights`."""
@@ -53,8 +54,8 @@ class Contest:
             self.leader = choose_strength(
                 sorted(self.best),
                 guards,
-                training=lambda number: Judged(self.best[number]["training_losses"], *training[1:]),
-                validation=lambda number: Judged(self.best[number]["losses"], *validation[1:]),
+                training=lambda number: Labelled(self.best[number]["training_losses"], *training[1:]),
+                validation=lambda number: Labelled(self.best[number]["losses"], *validation[1:]),
             )
         return self.leader
 

@@ -11,10 +11,11 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from bclightning.distributed import share_generators
 from bclightning.errors import InputError
 from bclightning.generators.base import Remember, forget
 from bclightning.generators.weights import relative_weights
-from bclightning.losses import Guards
+from bclightning.objective import Guards
 from bclightning.plugin import items
 from bclightning.plugin.inputs import Schema, plain_labels
 from bclightning.plugin.loaders import (
@@ -28,7 +29,6 @@ from bclightning.plugin.loaders import (
     as_it_is,
     interleaved,
 )
-from bclightning.plugin.ranks import share_generators
 from bclightning.rows import CHUNK_VALUES, Rows, as_tensor, encode_labels
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
 from bclightning.synthesis.batches import Batch, Batches

@@ -154,9 +154,3 @@ def _token_mean(tokens: Tensor, inputs: Inputs) -> Tensor:
 
 def member(output: Any, name: str) -> Any:
     return output.get(name) if isinstance(output, Mapping) else getattr(output, name, None)
-
-
-def bare_logits(output: Any) -> Any:
-    """The `logits` of an output that has them, as those of transformers do; otherwise the output."""
-    logits = None if isinstance(output, Tensor) else member(output, "logits")
-    return output if logits is None else logits

@@ -10,8 +10,8 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from bclightning.errors import InputError
-from bclightning.losses import Guards
-from bclightning.methods import check_method
+from bclightning.methods import OBJECTIVES, method_named
+from bclightning.objective import Guards
 from bclightning.plugin import checkpoints, optimizers
 from bclightning.plugin.calls import candidate_logits, evaluating, placed
 from bclightning.plugin.checkpoints import Outcome
@@ -65,7 +65,7 @@ class BiasCorrectedModule(LightningModule):
         optimizer: Callable[..., Any] = torch.optim.Adam,
     ) -> None:
         super().__init__()
-        check_method(method)
+        method_named(method, OBJECTIVES)
         check_network(network, "network")
         self.guards = Guards.of(guards)
         self.method, self.make_optimizer = str(method), optimizer

@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn.utils import prune
 from torch.optim import Optimizer
 
-from bclightning.plugin.ranks import average_gradients
+from bclightning.distributed import average_gradients
 from bclightning.plugin.weights import masks, named_parameters
 
 if TYPE_CHECKING:

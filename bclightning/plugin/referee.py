@@ -10,11 +10,11 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import WeightAveraging
 from torch import Tensor
 
+from bclightning.distributed import averaged
 from bclightning.errors import DataWarning, RunawayWarning, listing
 from bclightning.plugin.calls import evaluating, placed
 from bclightning.plugin.contest import Contest, Scored
 from bclightning.plugin.datamodule import ImbalancedDataModule
-from bclightning.plugin.ranks import averaged
 from bclightning.plugin.scorer import Scorer
 from bclightning.plugin.tally import Tally
 from bclightning.plugin.training import FromBank, FromBatches

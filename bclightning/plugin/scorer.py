@@ -8,12 +8,12 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from bclightning.distributed import gathered
 from bclightning.errors import InputError
 from bclightning.plugin.calls import all_logits, candidate_logits
 from bclightning.plugin.contest import Scored
 from bclightning.plugin.inputs import plain_labels
 from bclightning.plugin.loaders import Turns
-from bclightning.plugin.ranks import gathered
 from bclightning.scoring.metrics import classification_metrics
 from bclightning.scoring.priors import scored_logits, shift_logits
 

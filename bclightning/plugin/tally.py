@@ -7,7 +7,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from bclightning.plugin.batchnorm import batch_norms
+from bclightning.losses.batchnorm import batch_norms
 
 MOST_OVERFLOWS = 20
 """Under float16, this many steps in a row without a finite loss are no passing overflow."""

@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from bclightning.distributed import from_all_ranks
 from bclightning.errors import DataWarning, InputError
-from bclightning.losses import log_odds_against
-from bclightning.plugin.batchnorm import batch_norms, statistics_from_first
+from bclightning.losses.batchnorm import batch_norms, statistics_from_first
+from bclightning.losses.features import BiasCorrectedLoss
+from bclightning.losses.outputs import bare_logits, check_not_probabilities, checked_logits
+from bclightning.losses.step import Step
+from bclightning.objective import log_odds_against
 from bclightning.plugin.calls import candidate_logits, through
 from bclightning.plugin.checks import ids_error
 from bclightning.plugin.datamodule import ImbalancedDataModule
-from bclightning.plugin.inputs import Inputs, bare_logits, plain_labels
-from bclightning.plugin.logits import check_not_probabilities, checked_logits
-from bclightning.plugin.loss import BiasCorrectedLoss
-from bclightning.plugin.ranks import from_all_ranks
-from bclightning.plugin.step import Step
+from bclightning.plugin.inputs import Inputs, plain_labels
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation
 from bclightning.synthesis.batches import Batch

@@ -13,7 +13,7 @@ import pandas as pd
 from bclightning.data.tables.saving import save_csv
 from bclightning.errors import InputError
 from bclightning.files import read_json, write_bytes
-from bclightning.jobs.folder import class_count
+from bclightning.jobs.store.folder import class_count
 from bclightning.reports import plots
 from bclightning.reports.sweeps import SETUP, Sweep, read_sweep, summarise, trends
 from bclightning.reports.tables import decision_counts, job_table, number, predict_command

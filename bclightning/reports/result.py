@@ -13,8 +13,8 @@ import pandas as pd
 from bclightning.data.memory import as_frame
 from bclightning.errors import DataWarning
 from bclightning.files import write_bytes
-from bclightning.jobs.folder import job_name
-from bclightning.jobs.job import Outcome
+from bclightning.jobs.job import JobResult
+from bclightning.jobs.store.folder import job_name
 from bclightning.jobs.verdict import best_method
 from bclightning.reports import plots
 from bclightning.reports.page import render_report, template
@@ -70,7 +70,7 @@ class Comparison:
         best: The method with the lowest mean validation loss, as the first seed fitted it.
     """
 
-    def __init__(self, outcomes: Iterable[Outcome], generator: str) -> None:
+    def __init__(self, outcomes: Iterable[JobResult], generator: str) -> None:
         states, frames, models = dict[Path, dict[str, Any]](), {}, dict[str, Any]()
         self._curves: dict[Path, dict[str, Any]] = {}
         for outcome in outcomes:  # one at a time, since each holds a copy of the rows

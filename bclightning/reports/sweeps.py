@@ -11,8 +11,8 @@ from scipy import stats
 
 from bclightning.errors import InputError
 from bclightning.files import read_json
-from bclightning.jobs.damage import damaged_file
-from bclightning.jobs.folder import FORMAT_VERSION, STATE_FILE, job_folders
+from bclightning.jobs.store.damage import damaged_file
+from bclightning.jobs.store.folder import FORMAT_VERSION, STATE_FILE, job_folders
 from bclightning.scoring.estimates import interval
 from bclightning.settings.stored import comparable, flatten
 

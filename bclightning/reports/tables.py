@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bclightning.jobs.folder import class_count
+from bclightning.jobs.store.folder import class_count
 from bclightning.reports.sweeps import SETUP
 from bclightning.scoring.estimates import wilson
 

@@ -7,7 +7,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 from torch import Tensor
 from torch.nn import functional
 
-from bclightning.losses import sample_losses
+from bclightning.objective import sample_losses
 from bclightning.scoring.selection import balanced_mean
 
 

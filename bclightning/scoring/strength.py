@@ -1,29 +1,20 @@
 """The one rule that chooses the multiplier of Δ̂₀, for the Lightning module, the solver and the studies."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-from torch import Tensor
-
-from bclightning.losses import Guards
+from bclightning.objective import Guards
+from bclightning.rows import Labelled
 from bclightning.scoring.selection import beats, choose
 
 T = TypeVar("T")
 
 
-class Judged(NamedTuple):
-    """A candidate's loss on each of some real rows, and those rows' labels and weights."""
-
-    losses: Tensor
-    labels: Tensor
-    weights: Tensor | None = None
-
-
 def choose_strength(
     candidates: Sequence[T],
     guards: Guards,
-    training: Callable[[T], Judged],
-    validation: Callable[[T], Judged],
+    training: Callable[[T], Labelled],
+    validation: Callable[[T], Labelled],
     allowed: Callable[[T], bool] = lambda candidate: True,
 ) -> T:
     """The first candidate, unless a rival beats it on the real training rows and then validates best.
@@ -38,10 +29,10 @@ def choose_strength(
         baseline, labels, weights = training(first)
         margin = guards.training_margin
         rivals = [
-            one for one in rivals if beats(training(one).losses, baseline, labels, margin, weights) and allowed(one)
+            one for one in rivals if beats(training(one).values, baseline, labels, margin, weights) and allowed(one)
         ]
     if not rivals:
         return first
     judged = [validation(one) for one in (first, *rivals)]
     _, labels, weights = judged[0]
-    return (first, *rivals)[choose([one.losses for one in judged], labels, guards.margin, weights)]
+    return (first, *rivals)[choose([one.values for one in judged], labels, guards.margin, weights)]

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from bclightning.errors import InputError
-from bclightning.methods import ALL_METHODS, check_method
+from bclightning.methods import SOLVABLE, method_named
 from bclightning.settings.encoder import EncoderSettings
 from bclightning.settings.fields import POSITIVE, SWITCH, Rule, list_of, number, one_of, section, setting, whole
 
 if TYPE_CHECKING:
-    from bclightning.losses import Guards
+    from bclightning.objective import Guards
     from bclightning.scoring.decision import Decision
 
 
@@ -18,7 +18,7 @@ def _known_methods(value: Any) -> bool:
     if not (isinstance(value, list | tuple) and value and len(set(map(str, value))) == len(value)):
         raise InputError(f"methods is {value!r}. List each method once, as in methods=[syn,bc].")
     for method in value:
-        check_method(method, ALL_METHODS)
+        method_named(method, SOLVABLE)
     return True
 
 
@@ -68,7 +68,7 @@ class JobSettings:
     """Keys that people try, and that no likeness of spelling would place."""
 
     seed: int = setting(0, whole(0))
-    methods: Sequence[str] = setting(ALL_METHODS, METHOD_LIST)
+    methods: Sequence[str] = setting(SOLVABLE, METHOD_LIST)
     generator: Any = "smote"
     """A name, a `Generator` or an outside object; from a config, the mapping that builds one."""
     rho: float = setting(1.0, RHO)
@@ -87,7 +87,7 @@ class JobSettings:
     encoder: EncoderSettings = section(EncoderSettings)
     decision: "Decision" = section("bclightning.scoring.decision:Decision")
     guards: "Guards" = section(
-        "bclightning.losses:Guards",
+        "bclightning.objective:Guards",
         max_blocks=whole(1),
         align=SWITCH,
         loss_cap=POSITIVE.otherwise(None),

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression
 
 from bclightning.causal import treatment_effect
 from bclightning.errors import DataWarning, RunawayWarning
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
 from bclightning.studies import figures
 from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import ahead
@@ -21,7 +21,7 @@ from bclightning.studies.samples import FAMILIES
 ROWS, INTERCEPT, SLOPES = 2000, -1.6, (2.0, 1.0)
 FITS: dict[str, Any] = {"l2": 0.0, "folds": 2, "outcome_model": LinearRegression()}
 
-VARIANTS = {method: (method, False) for method in METHODS} | {"syn_restored": ("syn", True)}
+VARIANTS = {method: (method, False) for method in OBJECTIVES} | {"syn_restored": ("syn", True)}
 """The method, and whether propensities are moved back to the real treated share. The paper's are not."""
 
 

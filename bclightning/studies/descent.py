@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from bclightning.losses import Guards, Objective, class_logits, sample_losses
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
+from bclightning.objective import Guards, Objective, class_logits, sample_losses
+from bclightning.rows import Labelled
 from bclightning.scoring.metrics import classification_metrics
-from bclightning.scoring.strength import Judged, choose_strength
+from bclightning.scoring.strength import choose_strength
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.studies.samples import Part, Sample
 from bclightning.synthesis.augmentation import Augmentation
@@ -60,8 +61,8 @@ class Fit(NamedTuple):
         """As trained, with no shift to balanced classes."""
         return class_logits(self.network(data.rows.T[None])[0])
 
-    def judged(self, data: Part) -> Judged:
-        return Judged(sample_losses(self.logits(data), data.labels), data.labels)
+    def judged(self, data: Part) -> Labelled:
+        return Labelled(sample_losses(self.logits(data), data.labels), data.labels)
 
     def scores(self, data: Part, beta: float = 1.0) -> dict[str, float]:
         return classification_metrics(self.logits(data), data.labels, beta=beta) | self.diagnostics()
@@ -71,7 +72,7 @@ class Fit(NamedTuple):
 
 
 def fit_together(
-    samples: Sequence[Sample], recipe: Recipe, generator: Any, rate: float = 1.0, methods: Sequence[str] = METHODS
+    samples: Sequence[Sample], recipe: Recipe, generator: Any, rate: float = 1.0, methods: Sequence[str] = OBJECTIVES
 ) -> list[dict[str, Fit]]:
     """For each sample, a fit by each method, from the same initial weights and synthetic rows.
 

@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 from scipy.linalg import cholesky, toeplitz
 from sklearn.metrics import roc_auc_score
 
-from bclightning.estimator.problem import Labelled, Problem
+from bclightning.estimator.problem import Problem
 from bclightning.estimator.solver import linear_logits
 from bclightning.estimator.trials import Trials
 from bclightning.estimator.tuning import Search
-from bclightning.losses import Guards, class_logits, sample_losses
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
+from bclightning.objective import Guards, class_logits, sample_losses
+from bclightning.rows import Labelled
 from bclightning.scoring.priors import shift_logits
 from bclightning.scoring.selection import balanced_mean
 from bclightning.studies import figures
@@ -56,9 +57,9 @@ def _replicate(gamma: float, seed: int) -> Scores:
     counts = (MAJORITY, MINORITY), (MAJORITY // 3, MINORITY // 3), (TEST_ROWS, TEST_ROWS)
     train, validation, test = (Labelled(*draw_rows(gamma, *part, rng)) for part in counts)
     problem, scores = Problem(train, validation, (0, 1), SYNTHESIS, Guards(), seed), {}
-    for method in METHODS:
+    for method in OBJECTIVES:
         model = Search(Trials(problem, use_folds=False), method, l2=0.0, calibrated=False).best()
-        logits = class_logits(linear_logits(test.rows, model.coefficients))
+        logits = class_logits(linear_logits(test.values, model.coefficients))
         if method == "raw":  # the solver answers for balanced classes, and the paper scores models as trained
             logits = shift_logits(logits, (1, 1), (MAJORITY, MINORITY))
         scores[method] = {
@@ -78,9 +79,9 @@ class Sensitivity(Study):
     metrics = ("balanced_bce", "roc_auc")
     published = PUBLISHED
     claims = (
-        matches("The losses of syn and bc_paper are the paper's, within 0.003", "balanced_bce", METHODS, 0.003),
+        matches("The losses of syn and bc_paper are the paper's, within 0.003", "balanced_bce", OBJECTIVES, 0.003),
         matches("Their difference is the paper's, within 0.0015", "balanced_bce", GAIN, 0.0015),
-        matches("The AUCs at gamma = 0 are the paper's", "roc_auc", METHODS),
+        matches("The AUCs at gamma = 0 are the paper's", "roc_auc", OBJECTIVES),
         ahead("bc_paper has a lower loss than syn", "balanced_bce", GAIN),
         shrinks("That gain shrinks as gamma grows", "balanced_bce", GAIN),
     )
@@ -90,4 +91,4 @@ class Sensitivity(Study):
 
     def draw(self, figure: Figure, summary: pd.DataFrame) -> None:
         # As trained, raw is far off the scale of the others.
-        figures.levels_and_gains(figure, summary, "balanced_bce", self.axis, METHODS[1:])
+        figures.levels_and_gains(figure, summary, "balanced_bce", self.axis, OBJECTIVES[1:])

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from bclightning.generators import SMOTE
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
 from bclightning.studies import figures
 from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import ahead, matches
@@ -54,7 +54,7 @@ class SigmoidBernoulli(Study):
     metrics = ("beta_error",)
     published = publish(all_settings, {("beta_error", method): row for method, row in PAPER.items()})
     claims = (
-        matches("The errors of raw, syn and bc_paper are the paper's", "beta_error", METHODS),
+        matches("The errors of raw, syn and bc_paper are the paper's", "beta_error", OBJECTIVES),
         ahead("syn has a smaller error than raw", "beta_error", "syn vs raw"),
         ahead("bc_paper has a smaller error than syn", "beta_error", "bc_paper vs syn"),
     )

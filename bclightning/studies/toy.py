@@ -11,8 +11,8 @@ from torch import Tensor
 
 from bclightning.generators import Gaussian
 from bclightning.generators.base import FitContext
-from bclightning.losses import Guards, bias_corrected_loss, class_logits, sample_losses
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
+from bclightning.objective import Guards, bias_corrected_loss, class_logits, sample_losses
 from bclightning.studies import figures
 from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import matches
@@ -105,6 +105,6 @@ class Toy(Study):
     def draw(self, figure: Figure, summary: pd.DataFrame) -> None:
         left, right = figure.subplots(1, 2)
         figures.intervals(left, select(summary, "bias", ("delta0", "delta1")))
-        figures.levels(right, summary, "balanced_bce", METHODS)
+        figures.levels(right, summary, "balanced_bce", OBJECTIVES)
         left.set(xlabel=self.axis, ylabel="Loss on real rows minus loss on synthetic rows")
         right.set(xlabel=self.axis)

@@ -15,7 +15,7 @@ from bclightning.generators import make_generator
 from bclightning.generators.base import Remember, forget, most_lenders, warn_if_identical
 from bclightning.generators.devices import where_supported
 from bclightning.generators.weights import relative_weights, resampled
-from bclightning.losses import Guards, Objective
+from bclightning.objective import Guards, Objective
 from bclightning.rows import Rows
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.synthesis.sources import Source

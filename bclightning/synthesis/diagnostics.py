@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bclightning.errors import InputError
-from bclightning.losses import sample_losses, soft_cap
+from bclightning.objective import sample_losses, soft_cap
 from bclightning.scoring.selection import Estimate, balanced_mean
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.synthesis.augmentation import Augmentation

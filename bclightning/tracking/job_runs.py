@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from bclightning.files import read_json
-from bclightning.jobs.folder import SWEEP_FILE, JobFolder
-from bclightning.jobs.inputs import Inputs
-from bclightning.jobs.job import Outcome
+from bclightning.jobs.job import JobResult
+from bclightning.jobs.partitions import Partition
+from bclightning.jobs.store.folder import SWEEP_FILE, JobFolder
 from bclightning.settings.stored import effective, flatten
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.records import Record, now, saved_records
@@ -19,7 +19,7 @@ class JobRuns:
         self.folder, self.settings = folder, settings
         self.records: dict[str, Record] = {}
 
-    def start(self, inputs: Inputs, methods: Sequence[str]) -> None:
+    def start(self, inputs: Partition, methods: Sequence[str]) -> None:
         folder, state, dataset = self.folder, self.folder.state(), inputs.loaded.name
         flat = flatten(effective(folder.config))
         params = {re.sub(r"[^\w.-]", "_", key, flags=re.ASCII): value for key, value in flat.items()}
@@ -34,7 +34,7 @@ class JobRuns:
                 start=now() + order,  # MLflow lists runs by their start
             )
 
-    def finish(self, outcome: Outcome) -> None:
+    def finish(self, outcome: JobResult) -> None:
         """Write the records into the job's folder, from where a tracker sends them."""
         verdict, single = outcome.verdict, self.folder.sweep is None
         for row in outcome.evaluation.rows:
@@ -65,7 +65,7 @@ class JobRuns:
         return model if wanted and record.tags["chosen"] == "True" and (self.folder.path / model).is_dir() else None
 
 
-def _sizes(inputs: Inputs) -> dict[str, int]:
+def _sizes(inputs: Partition) -> dict[str, int]:
     data = inputs.augmentation
     rarest = data.counts.index(min(data.counts))
     sizes = {f"n_{part}": len(rows) for part, rows in inputs.split._asdict().items()}

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bclightning.errors import DataWarning, InputError
-from bclightning.jobs.folder import REPLACED
+from bclightning.jobs.store.folder import REPLACED
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.addresses import advice, directions, experiment_name, tracking_uri
 from bclightning.tracking.connection import StoreFailure, call

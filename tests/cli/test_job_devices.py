@@ -11,7 +11,7 @@ from support import TABLE, command, results, train
 
 from bclightning.cli import gpus, processes
 from bclightning.jobs import loop, ranks
-from bclightning.jobs.folder import JobFolder
+from bclightning.jobs.store.folder import JobFolder
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.job import TrainerSettings
 

@@ -14,7 +14,7 @@ from PIL import Image
 
 from bclightning.cli.reproduce import reproduce
 from bclightning.cli.running import CONFIG_DIR
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
 from bclightning.studies import nonlinear
 
 STUDIES = {  # replicates by default, and the setting to try
@@ -51,7 +51,7 @@ def test_every_study_reports_each_method_and_judges_the_paper(name, tmp_path, ca
     reproduce(config)
 
     summary, claims = pd.read_csv(tmp_path / "summary.csv"), pd.read_csv(tmp_path / "claims.csv")
-    assert set(summary.method) >= {*METHODS, "bc_paper vs syn"}
+    assert set(summary.method) >= {*OBJECTIVES, "bc_paper vs syn"}
     assert (summary.n == 2).all()
     assert ((summary.ci_low <= summary["mean"]) & (summary["mean"] <= summary.ci_high)).all()
     assert claims.claim[0] in capsys.readouterr().out

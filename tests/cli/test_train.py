@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from support import ROOT, TABLE, command, mlflow_runs, python, results, train
 
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
 
 
 @pytest.mark.slow
@@ -16,12 +16,12 @@ def test_the_default_run_learns_and_logs(workdir, capsys):
     table = train("run", tracking=True)
     header = (workdir / "run/results.csv").read_text().split(",")[:8]
     assert header == ["dataset", "generator", "rho", "seed", "method", "test_balanced_bce", "test_roc_auc", "delta0"]
-    assert list(table.index) == list(METHODS)
+    assert list(table.index) == list(OBJECTIVES)
     assert table.loc["bc", "test_balanced_bce"] < 0.35
     assert "Verdict" in capsys.readouterr().out
 
     client, runs = mlflow_runs()
-    assert sorted(run.data.params["method"] for run in runs) == sorted(METHODS)
+    assert sorted(run.data.params["method"] for run in runs) == sorted(OBJECTIVES)
     for run in runs:
         row = table.loc[run.data.params["method"]]
         assert run.info.status == "FINISHED"

@@ -5,11 +5,12 @@ from sklearn.tree import DecisionTreeRegressor
 
 from bclightning.estimator import symmetric
 from bclightning.estimator.boosting import boosted_member
-from bclightning.estimator.problem import Labelled, Problem
+from bclightning.estimator.problem import Problem
 from bclightning.estimator.symmetric import COLUMN_CUTS, Cuts, best_levels
 from bclightning.estimator.trials import Trials
-from bclightning.losses import Guards, class_logits
 from bclightning.models.forest import Forest
+from bclightning.objective import Guards, class_logits
+from bclightning.rows import Labelled
 from bclightning.synthesis.augmentation import Synthesis
 
 
@@ -72,8 +73,8 @@ def test_boosting_finds_rules_among_noise_and_foretells_its_own_output(classes):
     validation, test = table(1), table(2)
     problem = Problem(table(0), validation, list(range(classes)), Synthesis(None), Guards(), 0, None)
     member = boosted_member(Trials(problem, use_folds=False))
-    torch.testing.assert_close(member.model(validation.rows), member.held_out, atol=1e-4, rtol=0)
-    right = class_logits(member.model(test.rows)).argmax(1) == test.labels
+    torch.testing.assert_close(member.model(validation.values), member.held_out, atol=1e-4, rtol=0)
+    right = class_logits(member.model(test.values)).argmax(1) == test.labels
     assert min(right[test.labels == c].float().mean() for c in range(classes)) > 0.85
 
 

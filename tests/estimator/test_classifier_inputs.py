@@ -153,7 +153,7 @@ def test_copies_do_not_pass_for_evidence():
 )
 def test_rows_that_are_equal_by_chance_stay_apart(rows, problems):
     BiasCorrectedClassifier(method="weighted").fit(rows, Y)
-    np.testing.assert_array_equal(problems[0].train.rows, rows)
+    np.testing.assert_array_equal(problems[0].train.values, rows)
 
 
 def test_repeated_patients_do_not_make_the_model_overconfident():

@@ -15,7 +15,7 @@ from bclightning import BiasCorrectedClassifier, Guards
 from bclightning.errors import DataWarning, InputError, RunawayWarning
 from bclightning.estimator.linear import LinearFits
 from bclightning.generators import SMOTE
-from bclightning.losses import class_logits
+from bclightning.objective import class_logits
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
 

@@ -13,17 +13,17 @@ from support import blobs
 
 from bclightning.errors import DataWarning
 from bclightning.estimator import trees
-from bclightning.estimator.fitting import Labelled, Problem, fit_heads
+from bclightning.estimator.fitting import Problem, fit_heads
 from bclightning.estimator.linear import LinearFits
 from bclightning.estimator.paths import Shape, fit_paths
 from bclightning.estimator.resized import Resized
 from bclightning.estimator.stacking import Stack
 from bclightning.generators import SMOTE, Bootstrap
-from bclightning.losses import Guards, class_logits, sample_losses
-from bclightning.methods import ALL_METHODS
+from bclightning.methods import SOLVABLE
 from bclightning.models.forest import Forest
 from bclightning.models.heads import describe_head, empty_head
-from bclightning.rows import Rows
+from bclightning.objective import Guards, class_logits, sample_losses
+from bclightning.rows import Labelled, Rows
 from bclightning.scoring.calibration import balanced_shares
 from bclightning.scoring.selection import balanced_mean
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
@@ -142,17 +142,17 @@ def test_groups_keep_repeated_patients_from_making_auto_bold():
 
 def test_methods_share_their_held_out_rows_and_do_not_change_each_other():
     train, validation = blobs(200, 30), blobs(60, 10, seed=1)
-    together = fit_heads(problem(train, validation), ALL_METHODS)
+    together = fit_heads(problem(train, validation), SOLVABLE)
     for method, fit in together.items():
         assert fit.held_out.labels.tolist() == together["raw"].held_out.labels.tolist()
         assert len(fit.held_out.labels) == 300
         if method != "auto":
             torch.testing.assert_close(
-                fit.held_out.logits[230:], class_logits(fit.head(torch.as_tensor(validation[0])))
+                fit.held_out.values[230:], class_logits(fit.head(torch.as_tensor(validation[0])))
             )
     for method in ("bc", "auto"):
         alone = fit_heads(problem(train, validation), [method])[method]
-        torch.testing.assert_close(alone.held_out.logits, together[method].held_out.logits, atol=1e-5, rtol=0)
+        torch.testing.assert_close(alone.held_out.values, together[method].held_out.values, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize(("rare", "options", "held"), [(200, {}, 0), (10, {"use_folds": False}, 0), (10, {}, 230)])
@@ -173,7 +173,7 @@ def test_a_costly_generator_is_fitted_once_beside_validation_rows():
 
     fits = fit_heads(problem(blobs(200, 30), blobs(60, 10, seed=1), Costly()), ["syn", "auto"], centres=0)
     assert sizes == [30]
-    assert [len(fit.held_out.logits) for fit in fits.values()] == [70, 70]
+    assert [len(fit.held_out.values) for fit in fits.values()] == [70, 70]
 
 
 def test_a_fold_that_is_too_small_for_the_generator_does_not_end_the_fit():

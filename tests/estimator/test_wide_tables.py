@@ -6,11 +6,12 @@ import torch
 from scipy.stats import mannwhitneyu
 
 from bclightning import BiasCorrectedClassifier
-from bclightning.estimator.problem import Labelled, Problem
+from bclightning.estimator.problem import Problem
 from bclightning.estimator.screening import few_stand_out, leading_columns
 from bclightning.estimator.trees import forest_member
 from bclightning.estimator.trials import Part, Trials
-from bclightning.losses import Guards
+from bclightning.objective import Guards
+from bclightning.rows import Labelled
 from bclightning.synthesis.augmentation import Synthesis
 
 

@@ -20,8 +20,8 @@ from bclightning.data.images import load_images
 from bclightning.data.loaded import Context, Loaded
 from bclightning.errors import InputError
 from bclightning.jobs import pretrained_stage
-from bclightning.jobs.embedding import data_fingerprint, featurize
-from bclightning.jobs.host import Host
+from bclightning.jobs.context import JobContext
+from bclightning.jobs.features import data_fingerprint, featurize
 from bclightning.models.vision import ImageEncoder
 from bclightning.saved import load_model
 from bclightning.settings.encoder import EncoderSettings
@@ -60,7 +60,7 @@ def notes(workdir):
 
 def features_of(loaded, host=None, **encoder):
     rows, settings = np.arange(len(loaded.labels)), JobSettings(encoder=EncoderSettings(enabled=True, **encoder))
-    return featurize(loaded, Split(rows[::2], rows[1::4], rows[3::4]), settings, host or Host())
+    return featurize(loaded, Split(rows[::2], rows[1::4], rows[3::4]), settings, host or JobContext())
 
 
 def streamed(workdir):
@@ -88,7 +88,7 @@ def test_a_moved_model_scores_files_and_bytes_as_in_training_without_its_source(
 
 def test_features_are_computed_again_only_for_what_changed(scans, workdir, monkeypatch):
     monkeypatch.setattr(pretrained_stage, "PART", 25)
-    host = Host(cache_dir=workdir / "cache")
+    host = JobContext(cache_dir=workdir / "cache")
 
     def encoded(**changes):
         with mock.patch.object(ImageEncoder, "features", autospec=True, side_effect=ImageEncoder.features) as spy:

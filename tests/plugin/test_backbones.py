@@ -18,7 +18,7 @@ from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
 
 from bclightning import BiasCorrectedModule, ImbalancedDataModule
 from bclightning.errors import DataWarning, InputError
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
 from bclightning.plugin.inputs import Inputs, pooled
 
 
@@ -40,7 +40,7 @@ def test_rivals_that_lose_change_nothing_even_with_dropout_and_clipping(way):
     torch.testing.assert_close(trained("bc"), trained("syn"))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", OBJECTIVES)
 @pytest.mark.parametrize("way", ["datasets", "encoder"])
 def test_every_method_gives_probabilities_for_balanced_classes(way, method):
     module, data, _ = build(way, plain=True, method=method)

@@ -15,7 +15,7 @@ from support import blobs, trainer
 from bclightning import BiasCorrectedModule, Guards, ImbalancedDataModule
 from bclightning.errors import InputError, RunawayWarning
 from bclightning.generators import Bootstrap
-from bclightning.losses import class_logits, log_odds_against
+from bclightning.objective import class_logits, log_odds_against
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
 from bclightning.synthesis.batches import Batches

@@ -11,9 +11,9 @@ from torch import nn
 
 from bclightning import BiasCorrectedClassifier, BiasCorrectedModule, Guards, ImbalancedDataModule
 from bclightning.errors import InputError, RunawayWarning
-from bclightning.methods import METHODS
+from bclightning.losses.batchnorm import batch_norms, statistics_from_first
+from bclightning.methods import OBJECTIVES
 from bclightning.models.heads import make_head
-from bclightning.plugin.batchnorm import batch_norms, statistics_from_first
 
 X, Y = blobs()
 
@@ -29,7 +29,7 @@ def weights(module):
     return nn.utils.parameters_to_vector(module.network.parameters())
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", OBJECTIVES)
 def test_test_rows_change_no_weight_and_seed_zero_repeats(method):
     module, data = fit(method)
     changed = X.copy()
@@ -38,7 +38,7 @@ def test_test_rows_change_no_weight_and_seed_zero_repeats(method):
     assert not torch.equal(weights(module), weights(fit(method, data={"seed": 1})[0]))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", OBJECTIVES)
 def test_both_optimisers_reach_the_same_optimum(method):
     """At rho = 0 the synthetic rows are the centroids, so the two objectives are the same function."""
     rows, labels = blobs(200, 40, shift=0.5)

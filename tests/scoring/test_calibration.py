@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import optimize
 
-from bclightning.losses import class_logits
+from bclightning.objective import class_logits
 from bclightning.scoring.calibration import Calibration, fit_calibration
 
 

@@ -8,8 +8,8 @@ from torch import nn
 from torch.nn import functional
 
 from bclightning.generators import SMOTE
-from bclightning.losses import Guards, bias_corrected_loss
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
+from bclightning.objective import Guards, bias_corrected_loss
 from bclightning.studies import descent, nonlinear, toy
 from bclightning.studies.descent import Recipe, fit_together, initial_networks
 from bclightning.synthesis.batches import Batches
@@ -44,7 +44,7 @@ def train_alone(sample, method, guards):
     return network(sample.test.rows)[:, 0].detach()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", OBJECTIVES)
 def test_each_replicate_gets_the_network_it_would_get_alone(method, monkeypatch):
     guards = Guards(strengths=[0.5], align=True, loss_cap=1.0, non_negative=True)
     monkeypatch.setattr(descent, "Guards", lambda: guards)

@@ -4,8 +4,8 @@ import torch
 from support import blobs
 
 from bclightning import Guards
-from bclightning.losses import class_logits, log_odds_against
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
+from bclightning.objective import class_logits, log_odds_against
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
 from bclightning.synthesis.batches import Batches
@@ -26,7 +26,7 @@ def groups(batch):
     return batch.inputs.split(batch.sizes)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", OBJECTIVES)
 def test_the_mean_batch_loss_is_the_whole_objective(method):
     """With bootstrap rows shrunk by rho, the expected objective has a closed form."""
     guards = Guards(align=False, loss_cap=None, non_negative=False)

@@ -4,7 +4,7 @@ import torch
 from scipy import integrate, stats
 
 from bclightning import diagnostics
-from bclightning.losses import class_logits
+from bclightning.objective import class_logits
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
 

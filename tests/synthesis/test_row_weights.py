@@ -7,8 +7,8 @@ from support import blobs
 
 from bclightning import Guards
 from bclightning.errors import DataWarning, InputError
-from bclightning.losses import class_logits, log_odds_against
-from bclightning.methods import METHODS
+from bclightning.methods import OBJECTIVES
+from bclightning.objective import class_logits, log_odds_against
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
 from bclightning.synthesis.batches import Batches
@@ -29,7 +29,7 @@ def mean_loss(positions, label, rho=1.0):
 
 
 @pytest.mark.parametrize("batch_size", [16, None])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", OBJECTIVES)
 def test_the_mean_batch_loss_is_the_weighted_objective(method, batch_size):
     guards = Guards(align=False, loss_cap=None, non_negative=False, max_blocks=3)
     data = augmentation(generator="bootstrap", rho=0.3)

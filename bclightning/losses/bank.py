@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 
 from bclightning.errors import InputError
 
@@ -122,22 +122,3 @@ class FeatureBank(nn.Module):
             self.rows, self.snapshot = (own.to(like.device, dtype, copy=True) for own in (rows, snapshot))
         self.seen, self.snapshot_counts = seen, snapshot_counts
         self.steps, self.snapshot_step = steps.long().tolist()
-
-
-def world_size() -> int:
-    return distributed.get_world_size() if distributed.is_available() and distributed.is_initialized() else 1
-
-
-def whole_batch(features: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """Every rank's detached rows and labels, dealt back into the order that `DistributedSampler` dealt them from."""
-    ranks, width = world_size(), math.prod(features.shape[1:])
-    most = torch.tensor([len(features)], device=features.device)
-    distributed.all_reduce(most, distributed.ReduceOp.MAX)
-    # The label rides in a last column, where -1 marks padding.
-    own = features.new_full((int(most), width + 1), -1, dtype=torch.promote_types(features.dtype, torch.float32))
-    own[: len(features), :-1], own[: len(features), -1] = features.detach().flatten(1), labels
-    parts = [torch.empty_like(own) for _ in range(ranks)]
-    distributed.all_gather(parts, own)
-    dealt = torch.stack(parts, 1).flatten(0, 1)
-    dealt = dealt[dealt[:, -1] >= 0]
-    return dealt[:, :-1].unflatten(1, features.shape[1:]).to(features.dtype), dealt[:, -1].long()

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING
 
 from bclightning.data.loaded import Progress, no_progress
 from bclightning.generators.base import Remember, forget
-from bclightning.jobs.cache import remember_in
+from bclightning.jobs.store.cache import remember_in
 
 if TYPE_CHECKING:
-    from bclightning.jobs.inputs import Inputs
+    from bclightning.jobs.partitions import Partition
 
 History = list[dict[str, float]]
 
 
 @dataclass(frozen=True)
-class Host:
+class JobContext:
     say: Callable[[str], None] = lambda text: None
     progress: Progress = no_progress
-    on_inputs: Callable[["Inputs"], None] = lambda inputs: None
+    on_inputs: Callable[["Partition"], None] = lambda inputs: None
     """Called once the rows are split and encoded."""
     on_history: Callable[[str, History], None] = lambda method, history: None
     """Called now and then with a method's curves so far."""

@@ -12,7 +12,7 @@ import yaml
 
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.files import read_json, write_json
-from bclightning.jobs.damage import damaged_file
+from bclightning.jobs.store.damage import damaged_file
 from bclightning.settings.stored import Config, digest, effective
 
 STATE_FILE = "job.json"

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bclightning.distributed import whole_batch, world_size
 from bclightning.errors import InputError, listing
-from bclightning.losses import CorrectedLoss, Guards, Objective
-from bclightning.methods import check_method
-from bclightning.plugin.bank import FeatureBank, whole_batch, world_size
-from bclightning.plugin.draws import Draws, cheap_generator, draw, rows_needed
-from bclightning.plugin.step import Head, Step
+from bclightning.losses.bank import FeatureBank
+from bclightning.losses.draws import Draws, cheap_generator, draw, rows_needed
+from bclightning.losses.step import Head, Step
+from bclightning.methods import OBJECTIVES, method_named
+from bclightning.objective import CorrectedLoss, Guards, Objective
 from bclightning.synthesis.augmentation import Synthesis
 
 STRENGTH = 1.0
@@ -63,7 +64,7 @@ class BiasCorrectedLoss(nn.Module):
         shared: bool = True,
     ) -> None:
         super().__init__()
-        check_method(method)
+        method_named(method, OBJECTIVES)
         if not (_is_number(bank_size) and bank_size >= 1):
             raise InputError(f"bank_size is {bank_size!r}. Set it to a number of rows, 1 or more.")
         if not (_is_number(synthetic_share) and 0 < synthetic_share < 1):

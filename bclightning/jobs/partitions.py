@@ -11,20 +11,19 @@ from torch import Tensor
 from bclightning.data.loaded import Loaded
 from bclightning.data.tables import warn_of_leaks
 from bclightning.errors import DataWarning, InputError
-from bclightning.estimator.fitting import Labelled
 from bclightning.generators import make_generator
-from bclightning.jobs.embedding import featurize, row_hashes
-from bclightning.jobs.host import Host
+from bclightning.jobs.context import JobContext
+from bclightning.jobs.features import featurize, row_hashes
 from bclightning.models.bounds import Bounds
 from bclightning.models.preprocessing import Preprocessing
-from bclightning.rows import Rows
+from bclightning.rows import Labelled, Rows
 from bclightning.settings.job import JobSettings
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
 from bclightning.synthesis.splits import Split, check_split, named_split, stratified_split, time_split
 
 
 @dataclass(frozen=True)
-class Inputs:
+class Partition:
     loaded: Loaded
     split: Split
     preprocessing: Preprocessing
@@ -43,14 +42,14 @@ class Inputs:
         return (totals / totals.sum()).tolist()
 
 
-def prepare(loaded: Loaded, settings: JobSettings, host: Host) -> Inputs:
+def prepare(loaded: Loaded, settings: JobSettings, context: JobContext) -> Partition:
     make_generator(settings.generator)  # a wrong name should not wait for the encoder
     if settings.decision and len(loaded.classes) > 2:
         raise InputError(f"A decision needs two classes, and the data has {len(loaded.classes)}. Leave decision out.")
     sizes = [f"{name} ({count:,})" for name, count in zip(loaded.classes, np.bincount(loaded.labels), strict=True)]
-    host.say(f"Classes: {', '.join(sizes)}")
+    context.say(f"Classes: {', '.join(sizes)}")
     split = _split(loaded, settings)
-    preprocessing, features = featurize(loaded, split, settings, host)
+    preprocessing, features = featurize(loaded, split, settings, context)
     if preprocessing.table is not None:
         warn_of_leaks(loaded.rows, preprocessing.table, loaded.labels, split.train)
     _warn_of_duplicates(features, split)
@@ -60,9 +59,9 @@ def prepare(loaded: Loaded, settings: JobSettings, host: Host) -> Inputs:
         Labelled(features[rows], labels[rows], None if weights is None else weights[rows]) for rows in split
     )
     # Bounds are made of training values, which a model of restricted data may not hold.
-    bounds = Bounds.around(train.rows, train.weights) if settings.calibrate and not loaded.restricted else None
+    bounds = Bounds.around(train.values, train.weights) if settings.calibrate and not loaded.restricted else None
     if bounds is not None:
-        validation = validation._replace(rows=bounds.apply(validation.rows))
+        validation = validation._replace(values=bounds.apply(validation.values))
     synthesis = Synthesis(
         settings.generator,
         settings.rho,
@@ -70,11 +69,11 @@ def prepare(loaded: Loaded, settings: JobSettings, host: Host) -> Inputs:
         settings.synthetic_minority,
         settings.synthetic_majority,
         () if preprocessing.table is None else preprocessing.table.one_hot_groups,
-        host.remember("generators"),
+        context.remember("generators"),
     )
     names = list(map(str, loaded.classes))
-    augmentation = Augmentation(Rows(train.rows), train.labels, names, synthesis, settings.seed, train.weights)
-    return Inputs(loaded, split, preprocessing, features, train, validation, test, augmentation, bounds)
+    augmentation = Augmentation(Rows(train.values), train.labels, names, synthesis, settings.seed, train.weights)
+    return Partition(loaded, split, preprocessing, features, train, validation, test, augmentation, bounds)
 
 
 def _split(loaded: Loaded, settings: JobSettings) -> Split:

@@ -1,12 +1,12 @@
 """A network's output, checked to be logits."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
 from bclightning.errors import InputError
-from bclightning.losses import class_logits
-from bclightning.plugin.inputs import bare_logits
+from bclightning.objective import class_logits
 
 _KEEP_VALUES = ("Alias", "Cat", "Clamp", "Clone", "Reshape", "Select", "Slice", "Squeeze", "ToCopy", "Unsafe", "View")
 
@@ -34,3 +34,9 @@ def check_not_probabilities(output: Tensor) -> None:
         raise InputError(
             f"The network ends in a {last}, and the loss needs logits. Remove it, and apply it to predictions alone."
         )
+
+
+def bare_logits(output: Any) -> Any:
+    """The `logits` of an output that has them, as those of transformers do; otherwise the output."""
+    logits = output.get("logits") if isinstance(output, Mapping) else getattr(output, "logits", None)
+    return output if logits is None else logits

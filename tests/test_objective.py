@@ -5,7 +5,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from bclightning import Guards
 from bclightning.errors import InputError
-from bclightning.losses import Objective, bias_corrected_loss, class_logits, log_odds_against, sample_losses
+from bclightning.objective import Objective, bias_corrected_loss, class_logits, log_odds_against, sample_losses
 
 
 def test_loss_and_gradient_equal_the_papers_equations():

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from bclightning.losses import CorrectedLoss, Objective, log_odds_against
-from bclightning.plugin.batchnorm import batch_norms, statistics_from_first
-from bclightning.plugin.draws import Draws
-from bclightning.plugin.logits import checked_logits
+from bclightning.losses.batchnorm import batch_norms, statistics_from_first
+from bclightning.losses.draws import Draws
+from bclightning.losses.outputs import checked_logits
+from bclightning.objective import CorrectedLoss, Objective, log_odds_against
 
 Head = Callable[[Tensor], Tensor]
 

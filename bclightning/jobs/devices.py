@@ -1,36 +1,10 @@
-"""The processes of a job and their devices. With one process, agreeing across them is trivial."""
-
-from collections.abc import Callable
-from typing import Any, TypeVar
+"""Which device a job's process computes on."""
 
 import torch
-from torch import distributed
 
+from bclightning.distributed import world_size
 from bclightning.errors import InputError
 from bclightning.settings.job import TrainerSettings
-
-T = TypeVar("T")
-
-
-def world_size() -> int:
-    return distributed.get_world_size() if distributed.is_initialized() else 1
-
-
-def is_first() -> bool:
-    return world_size() == 1 or distributed.get_rank() == 0
-
-
-def on_first(work: Callable[[], T]) -> T | None:
-    """Call `work` on the first rank alone. The others go on at once, with None."""
-    return work() if is_first() else None
-
-
-def decided_by_first(decide: Callable[[], T]) -> T:
-    """Call `decide` on the first rank alone, and give every rank its result."""
-    box: list[Any] = [on_first(decide)]
-    if world_size() > 1:
-        distributed.broadcast_object_list(box)
-    return box[0]
 
 
 def uses_cuda(trainer: TrainerSettings) -> bool:

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 
 from bclightning import BiasCorrectedLoss
 from bclightning.errors import InputError
-from bclightning.losses import bias_corrected_loss
+from bclightning.objective import bias_corrected_loss
 
 CHEAP = ["smote", "borrowed", "bootstrap", "perturbed", "gaussian", "diagonal_gaussian", "adasyn", "borderline_smote"]
 

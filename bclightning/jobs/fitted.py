@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor, nn
 
-from bclightning.estimator.fitting import HeldOut
-from bclightning.jobs.host import History
-from bclightning.jobs.inputs import Inputs
-from bclightning.losses import sample_losses
+from bclightning.jobs.context import History
+from bclightning.jobs.partitions import Partition
+from bclightning.objective import sample_losses
+from bclightning.rows import Labelled
 from bclightning.saved import SavedModel
 from bclightning.scoring.calibration import Calibration
 from bclightning.scoring.decision import Decision, Threshold, choose_threshold
@@ -18,9 +18,9 @@ from bclightning.scoring.selection import balanced_mean
 
 
 @dataclass(frozen=True)
-class Contender:
+class FittedMethod:
     model: SavedModel
-    held_out: HeldOut
+    held_out: Labelled
     """Its balanced logits for the validation rows and, where there are folds, for the training rows out of fold."""
     trained_ratio: Sequence[float]
     """The class ratio of the rows that it was trained on."""
@@ -38,7 +38,7 @@ class Contender:
 
     @property
     def losses(self) -> Tensor:
-        return sample_losses(self.held_out.logits, self.held_out.labels)
+        return sample_losses(self.held_out.values, self.held_out.labels)
 
     @property
     def loss(self) -> float:
@@ -61,7 +61,7 @@ class Contender:
         plain = self.calibration.undo(self.model.balanced_logits(rows))
         return shift_logits(plain, [1.0] * len(self.trained_ratio), self.trained_ratio)
 
-    def deciding(self, decision: Decision) -> "Contender":
+    def deciding(self, decision: Decision) -> "FittedMethod":
         """With the threshold that meets `decision` on the held-out rows."""
         if not decision:
             return self
@@ -76,7 +76,7 @@ class Contender:
         return replace(self, model=replace(self.model, threshold=threshold.value), threshold=threshold)
 
 
-def model_for(inputs: Inputs, method: str, head: nn.Sequential, class_weights: Sequence[float]) -> SavedModel:
+def model_for(inputs: Partition, method: str, head: nn.Sequential, class_weights: Sequence[float]) -> SavedModel:
     prevalence = inputs.prevalence
     # raw decides at the real prevalence, where a probability of 1/2 is a balanced score of the majority's share.
     threshold = None if len(prevalence) > 2 else prevalence[0] if method == "raw" else 0.5

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bclightning.errors import InputError
 from bclightning.generators import Generator, make_generator
-from bclightning.plugin.bank import FeatureBank
+from bclightning.losses.bank import FeatureBank
 from bclightning.rows import Rows
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.synthesis.augmentation import Augmentation, Synthesis

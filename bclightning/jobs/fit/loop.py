@@ -20,10 +20,11 @@ from lightning.pytorch.callbacks import Callback, Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
+from bclightning.distributed import decided_by_first, world_size
 from bclightning.errors import DataWarning, InputError
 from bclightning.files import write_bytes
-from bclightning.jobs.host import Host
-from bclightning.jobs.ranks import check_trainer, decided_by_first, device_of, world_size
+from bclightning.jobs.context import JobContext
+from bclightning.jobs.devices import check_trainer, device_of
 from bclightning.plugin.datamodule import ImbalancedDataModule
 from bclightning.plugin.module import BiasCorrectedModule
 from bclightning.settings.job import TrainerSettings
@@ -40,7 +41,7 @@ def fit(
     module: BiasCorrectedModule,
     data: ImbalancedDataModule,
     settings: TrainerSettings,
-    host: Host,
+    context: JobContext,
     description: str,
     checkpoint: Path | None,
     on_checkpoint: Callable[[], None] = lambda: None,
@@ -50,11 +51,11 @@ def fit(
         logging.getLogger(name).setLevel(logging.WARNING)
     resume = decided_by_first(lambda: checkpoint is not None and _usable(checkpoint))
     if resume:
-        host.say(f"{description}: resuming from a checkpoint")
-    with host.progress(f"{description}, epochs", int(settings.max_epochs)) as report, warnings.catch_warnings():
+        context.say(f"{description}: resuming from a checkpoint")
+    with context.progress(f"{description}, epochs", int(settings.max_epochs)) as report, warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
         warnings.filterwarnings("ignore", module="lightning", category=FutureWarning)
-        trainer = _trainer(settings, _Watcher(checkpoint, host.checkpoint_seconds, report, on_checkpoint))
+        trainer = _trainer(settings, _Watcher(checkpoint, context.checkpoint_seconds, report, on_checkpoint))
         trainer.fit(module, data, ckpt_path=checkpoint if resume else None, weights_only=True)
 
 

@@ -11,10 +11,10 @@ from torch import Tensor
 from bclightning.data.loaded import ImageFiles, Loaded
 from bclightning.data.tables import TableEncoder
 from bclightning.errors import InputError
-from bclightning.jobs.cache import fingerprint
-from bclightning.jobs.host import Host
+from bclightning.jobs.context import JobContext
 from bclightning.jobs.pretrained_stage import embed_images, embed_texts
 from bclightning.jobs.resnet_stage import encode
+from bclightning.jobs.store.cache import fingerprint
 from bclightning.models.preprocessing import Preprocessing
 from bclightning.models.resnet import weights_file
 from bclightning.models.sentences import TextEncoder
@@ -24,23 +24,23 @@ from bclightning.settings.job import JobSettings
 from bclightning.synthesis.splits import Split
 
 
-def featurize(loaded: Loaded, split: Split, settings: JobSettings, host: Host) -> tuple[Preprocessing, Tensor]:
+def featurize(loaded: Loaded, split: Split, settings: JobSettings, context: JobContext) -> tuple[Preprocessing, Tensor]:
     """What was learnt from the training rows, and every row's features. All ranks call this."""
     pretrained = _pretrained(loaded, settings.encoder)
     if isinstance(loaded.rows, pd.DataFrame):
         table = TableEncoder.fit(loaded.rows, split.train, **loaded.column_kinds)
         if isinstance(pretrained, TextEncoder):
-            return embed_texts(pretrained, table, loaded.rows, split.train, settings, host)
+            return embed_texts(pretrained, table, loaded.rows, split.train, settings, context)
         preprocessing = Preprocessing("table", table)
         return preprocessing, preprocessing.features(loaded.rows)
     if isinstance(pretrained, ImageEncoder):
-        return embed_images(pretrained, loaded.kind, loaded.rows, split.train, settings, host)
+        return embed_images(pretrained, loaded.kind, loaded.rows, split.train, settings, context)
     assert isinstance(loaded.rows, Tensor)
     shape = tuple(loaded.rows.shape[1:])
     if not settings.encoder.enabled:
         preprocessing = Preprocessing(loaded.kind, image_shape=shape)
         return preprocessing, preprocessing.image_features(loaded.rows).float()
-    encoder, features = encode(loaded.rows, loaded.labels, split, settings, host, starting_weights(settings.encoder))
+    encoder, features = encode(loaded.rows, loaded.labels, split, settings, context, starting_weights(settings.encoder))
     return Preprocessing(loaded.kind, image_shape=shape, encoder=encoder), features
 
 

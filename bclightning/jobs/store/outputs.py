@@ -8,12 +8,12 @@ import pandas as pd
 
 from bclightning.data.tables.saving import save_csv
 from bclightning.files import write_json
-from bclightning.jobs.inputs import Inputs
-from bclightning.jobs.job import Outcome
+from bclightning.jobs.job import JobResult
+from bclightning.jobs.partitions import Partition
 from bclightning.seeding import derive_seed, make_rng
 
 
-def write_outputs(folder: Path, outcome: Outcome, generator: str, export_synthetic: int) -> None:
+def write_outputs(folder: Path, outcome: JobResult, generator: str, export_synthetic: int) -> None:
     first = None
     for method, one in outcome.contenders.items():
         one.model.save(folder / "models" / method, encoder_from=first)
@@ -25,7 +25,7 @@ def write_outputs(folder: Path, outcome: Outcome, generator: str, export_synthet
     save_csv(outcome.table(generator), folder / "results.csv")
 
 
-def _test_predictions(outcome: Outcome) -> pd.DataFrame:
+def _test_predictions(outcome: JobResult) -> pd.DataFrame:
     loaded, test = outcome.inputs.loaded, outcome.inputs.split.test
     columns: dict[str, Any] = {"row": test + 1}
     if loaded.identifiers is not None:
@@ -36,7 +36,7 @@ def _test_predictions(outcome: Outcome) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _synthetic_rows(inputs: Inputs, count: int) -> pd.DataFrame:
+def _synthetic_rows(inputs: Partition, count: int) -> pd.DataFrame:
     """In the user's own columns and units."""
     data, loaded, table = inputs.augmentation, inputs.loaded, inputs.preprocessing.table
     assert table is not None

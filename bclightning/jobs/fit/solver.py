@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bclightning.estimator.fitting import CENTRES, Problem, fit_heads
-from bclightning.jobs.contenders import Contender, model_for
-from bclightning.jobs.inputs import Inputs
+from bclightning.jobs.fitted import FittedMethod, model_for
+from bclightning.jobs.partitions import Partition
 from bclightning.settings.job import JobSettings
 
 _PERIODS = 20
 
 
-def solve(inputs: Inputs, settings: JobSettings, methods: Sequence[str]) -> dict[str, Contender]:
+def solve(inputs: Partition, settings: JobSettings, methods: Sequence[str]) -> dict[str, FittedMethod]:
     data, ones = inputs.augmentation, [1.0] * len(inputs.loaded.classes)
     problem = Problem(
         inputs.train,
@@ -39,7 +39,7 @@ def solve(inputs: Inputs, settings: JobSettings, methods: Sequence[str]) -> dict
     contenders = {}
     for method, fit in fitted.items():
         assert fit.held_out is not None
-        contenders[method] = Contender(
+        contenders[method] = FittedMethod(
             model_for(inputs, method, fit.head, ones),
             fit.held_out,
             ones if method == "auto" else data.class_weights(method),
@@ -52,7 +52,7 @@ def solve(inputs: Inputs, settings: JobSettings, methods: Sequence[str]) -> dict
     return contenders
 
 
-def _fold_groups(inputs: Inputs) -> np.ndarray | None:
+def _fold_groups(inputs: Partition) -> np.ndarray | None:
     """What must stay within one fold: a group's rows, or else rows that are close in time."""
     loaded, train = inputs.loaded, inputs.split.train
     if loaded.groups is not None:

@@ -1,0 +1,1 @@
+"""The ways to fit a method: a solver, heads in Lightning, or a whole network."""

@@ -1,0 +1,1 @@
+"""What a job keeps on disk: its folder, its outputs and the shared cache."""
