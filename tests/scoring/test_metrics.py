@@ -5,7 +5,7 @@ from scipy import stats
 from sklearn import metrics
 
 from bclightning.scoring.metrics import classification_metrics
-from bclightning.scoring.selection import balanced_mean, choose
+from bclightning.scoring.selection import balanced_mean, choose, critical_value
 
 
 @pytest.mark.parametrize(
@@ -61,3 +61,26 @@ def test_the_default_is_left_only_for_a_gain_beyond_its_standard_error():
     assert choose([base, noisy], labels, margin=1) == 0
     assert choose([base, noisy, steady], labels, margin=1) == 2
     assert choose([base, noisy, steady], labels, margin=0) == 1
+
+
+def test_copies_within_a_group_add_no_evidence():
+    values = torch.rand(50, dtype=torch.float64)
+    labels = (torch.arange(50) < 8).long()
+    weights = torch.rand(50) + 0.1
+    copies = torch.arange(50).repeat(10)
+    copied = labels[copies], weights[copies], 7 * copies - 100
+    assert balanced_mean(values[copies], *copied) == pytest.approx(balanced_mean(values, labels, weights))
+    assert critical_value(*copied) == pytest.approx(critical_value(labels, weights))
+    assert critical_value(labels) == pytest.approx(stats.t.ppf(0.975, 7))
+
+
+def test_a_group_that_holds_both_classes_is_one_unit():
+    """Each patient has a row of each class, so the balanced mean is the mean of the patients' means."""
+    values = torch.randn(30, 1, dtype=torch.float64) + 0.3 * torch.randn(30, 2)
+    estimate = balanced_mean(values.flatten(), torch.arange(60) % 2, groups=torch.arange(60) // 2)
+    assert estimate.std_error == pytest.approx(stats.sem(values.mean(1).numpy()))
+
+
+def test_a_class_within_one_group_has_no_standard_error():
+    labels = (torch.arange(20) < 5).long()
+    assert balanced_mean(torch.rand(20), labels, groups=torch.arange(20) // 5).std_error == np.inf
