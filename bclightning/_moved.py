@@ -1,28 +1,26 @@
-"""Module paths of earlier releases. Programs import them, and pickles, configs and MLflow models name them."""
+"""The modules and names of earlier releases. Programs import them, and pickles, configs and MLflow models name them.
+
+Paths are relative to the package. After a move, add a line to one of the two tables, and never remove one. An entry
+may lead to a path that has moved again.
+"""
 
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 from typing import Any
 
-_KEPT_THEIR_NAME = {
-    "synthesis": "augmentation batches diagnostics sources splits",
-    "scoring": "metrics priors selection",
-    "plugin": "contest datamodule loaders module",
-    "estimator": "auto linear solver tuning",
-}
-_MOVED = {name: f"{room}.{name}" for room, names in _KEPT_THEIR_NAME.items() for name in names.split()} | {
+MODULES = {
+    "augmentation": "synthesis.augmentation",
+    "auto": "estimator.auto",
+    "batches": "synthesis.batches",
     "batchnorm": "losses.batchnorm",
-    "plugin.bank": "losses.bank",
-    "plugin.draws": "losses.draws",
-    "plugin.loss": "losses.features",
+    "contest": "plugin.contest",
+    "datamodule": "plugin.datamodule",
     "datasets": "data",
-    "tables": "data.tables",
-    "tables.sources": "data.tables.formats",
-    "models.encoder": "models.resnet",
+    "diagnostics": "synthesis.diagnostics",
     "experiment": "jobs",
     "experiment.cache": "jobs.store.cache",
     "experiment.cli": "cli.running",
@@ -31,44 +29,110 @@ _MOVED = {name: f"{room}.{name}" for room, names in _KEPT_THEIR_NAME.items() for
     "experiment.serving": "tracking.serving",
     "experiment.state": "jobs.store.folder",
     "experiment.summary": "reports.sweeps",
+    "linear": "estimator.linear",
+    "loaders": "plugin.loaders",
+    "metrics": "scoring.metrics",
+    "models.encoder": "models.resnet",
+    "module": "plugin.module",
+    "plugin.bank": "losses.bank",
+    "plugin.draws": "losses.draws",
+    "plugin.loss": "losses.features",
+    "priors": "scoring.priors",
+    "selection": "scoring.selection",
+    "solver": "estimator.solver",
+    "sources": "synthesis.sources",
+    "splits": "synthesis.splits",
+    "tables": "data.tables",
+    "tables.sources": "data.tables.formats",
+    "tuning": "estimator.tuning",
 }
+"""Modules that are gone, and the module that holds most of each one's names."""
+
+NAMES = {
+    ("synthesis.diagnostics", "Comparison"): "synthesis.diagnostics.RowPair",
+}
+"""Names that were changed, or that left their module. That module may still exist, or be in `MODULES`."""
+
 _WHOLE_PACKAGES = ("datasets", "tables")
-_RENAMED = {"Comparison": "RowPair"}
+"""Packages in `MODULES` that took their modules along."""
+
+_ROOT = f"{__package__}."
 
 
 def new_path(path: str) -> str | None:
     """Where a module lives now, or None if it has not moved."""
-    root, _, name = path.partition(".")
+    if not path.startswith(_ROOT):
+        return None
+    name = path.removeprefix(_ROOT)
+    if name in MODULES:
+        return _ROOT + MODULES[name]
     package, _, rest = name.partition(".")
-    if root == __package__ and name in _MOVED:
-        return f"{root}.{_MOVED[name]}"
-    return f"{root}.{_MOVED[package]}.{rest}" if root == __package__ and package in _WHOLE_PACKAGES else None
+    if package in _WHOLE_PACKAGES:
+        return f"{_ROOT}{MODULES[package]}.{rest}"
+    return None
 
 
-class _Forwarder(MetaPathFinder, Loader):
-    """Answers for an old path with a module whose every attribute is that of the new one."""
+def _answer_old_names(module: ModuleType, successor: ModuleType | None = None) -> None:
+    """Let `module` look up what it lacks: in `NAMES`, and then in its successor or its own `__getattr__`."""
+    own_lookup = vars(module).get("__getattr__")
+
+    def look_up(name: str) -> Any:
+        if moved := NAMES.get((module.__name__.removeprefix(_ROOT), name)):
+            home, _, new_name = moved.rpartition(".")
+            return getattr(import_module(_ROOT + home), new_name)
+        if successor is not None:
+            return getattr(successor, name)
+        if own_lookup is not None:
+            return own_lookup(name)
+        raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+
+    vars(module)["__getattr__"] = look_up
+
+
+class _ForwardingLoader(Loader):
+    """Loads a module that is gone, as one whose every attribute is its successor's."""
+
+    def __init__(self, successor: ModuleType) -> None:
+        self.successor = successor
+
+    def exec_module(self, module: ModuleType) -> None:
+        public = [name for name in vars(self.successor) if not name.startswith("_")]
+        vars(module)["__all__"] = getattr(self.successor, "__all__", public)
+        _answer_old_names(module, self.successor)
+
+
+class _OldNamesLoader(SourceFileLoader):
+    """Loads a module that still exists, and lets it answer to the names that it has lost."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        _answer_old_names(module)
+
+
+class _MovedFinder(MetaPathFinder):
+    """Finds the modules of the two tables, and leaves every other import alone."""
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        if (home := new_path(name)) is None:
+        if not name.startswith(_ROOT):
             return None
+        if home := new_path(name):
+            return self._gone(name, home)
+        if not any(_ROOT + module == name for module, _ in NAMES):
+            return None
+        spec = PathFinder.find_spec(name, path)
+        if spec is not None and isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _OldNamesLoader(name, spec.loader.path)
+        return spec
+
+    def _gone(self, name: str, home: str) -> ModuleSpec | None:
         try:
-            module = import_module(home)
+            successor = import_module(home)
         except ModuleNotFoundError as error:
             if error.name != home:
                 raise
             return None
-        return ModuleSpec(name, self, loader_state=module, is_package=hasattr(module, "__path__"))
-
-    def exec_module(self, module: ModuleType) -> None:
-        assert module.__spec__ is not None
-        home = module.__spec__.loader_state
-
-        def forward(name: str) -> Any:
-            return getattr(home, name if hasattr(home, name) else _RENAMED.get(name, name))
-
-        public = getattr(home, "__all__", [name for name in vars(home) if not name.startswith("_")])
-        vars(module).update(__getattr__=forward, __all__=public)
+        return ModuleSpec(name, _ForwardingLoader(successor), is_package=hasattr(successor, "__path__"))
 
 
 def install() -> None:
-    sys.meta_path.append(_Forwarder())
+    sys.meta_path.insert(0, _MovedFinder())
