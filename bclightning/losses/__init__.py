@@ -1,6 +1,22 @@
-"""Every loss of the package."""
+"""Every loss of the package. Only torch is imported, until `BiasCorrectedLoss` needs a generator."""
 
+from bclightning.losses.counts import count_labels
+from bclightning.losses.factory import make_criterion
 from bclightning.losses.features import BiasCorrectedLoss
+from bclightning.losses.logits import BiasCorrectedBCE, BiasCorrectedCrossEntropy
+from bclightning.losses.rivals import ClassWeightedCrossEntropy, FocalLoss
 from bclightning.objective import CorrectedLoss, Guards, Objective, bias_corrected_loss
 
-__all__ = ["BiasCorrectedLoss", "CorrectedLoss", "Guards", "Objective", "bias_corrected_loss"]
+__all__ = [
+    "BiasCorrectedBCE",
+    "BiasCorrectedCrossEntropy",
+    "BiasCorrectedLoss",
+    "ClassWeightedCrossEntropy",
+    "CorrectedLoss",
+    "FocalLoss",
+    "Guards",
+    "Objective",
+    "bias_corrected_loss",
+    "count_labels",
+    "make_criterion",
+]
