@@ -8,28 +8,36 @@ from bclightning import _moved
 if TYPE_CHECKING:
     from bclightning.comparison import compare
     from bclightning.estimator.classifier import BiasCorrectedClassifier
+    from bclightning.losses.counts import count_labels
     from bclightning.losses.features import BiasCorrectedLoss
+    from bclightning.losses.logits import BiasCorrectedBCE, BiasCorrectedCrossEntropy
     from bclightning.objective import Guards
     from bclightning.plugin.datamodule import ImbalancedDataModule
     from bclightning.plugin.module import BiasCorrectedModule
 
 __all__ = [
+    "BiasCorrectedBCE",
     "BiasCorrectedClassifier",
+    "BiasCorrectedCrossEntropy",
     "BiasCorrectedLoss",
     "BiasCorrectedModule",
     "Guards",
     "ImbalancedDataModule",
     "compare",
+    "count_labels",
 ]
 
 # Imported on first use, so that the commands answer `--help` without loading torch.
 _HOMES = {
+    "BiasCorrectedBCE": "losses.logits",
     "BiasCorrectedClassifier": "estimator.classifier",
+    "BiasCorrectedCrossEntropy": "losses.logits",
     "BiasCorrectedLoss": "losses.features",
     "BiasCorrectedModule": "plugin.module",
     "Guards": "objective",
     "ImbalancedDataModule": "plugin.datamodule",
     "compare": "comparison",
+    "count_labels": "losses.counts",
 }
 
 _moved.install()

@@ -5,7 +5,16 @@ from bclightning.losses.factory import make_criterion
 from bclightning.losses.features import BiasCorrectedLoss
 from bclightning.losses.logits import BiasCorrectedBCE, BiasCorrectedCrossEntropy
 from bclightning.losses.rivals import ClassWeightedCrossEntropy, FocalLoss
-from bclightning.objective import CorrectedLoss, Guards, Objective, bias_corrected_loss
+from bclightning.objective import (
+    CorrectedLoss,
+    Guards,
+    Objective,
+    bias_corrected_loss,
+    class_logits,
+    log_odds_against,
+    sample_losses,
+    soft_cap,
+)
 
 __all__ = [
     "BiasCorrectedBCE",
@@ -17,6 +26,10 @@ __all__ = [
     "Guards",
     "Objective",
     "bias_corrected_loss",
+    "class_logits",
     "count_labels",
+    "log_odds_against",
     "make_criterion",
+    "sample_losses",
+    "soft_cap",
 ]

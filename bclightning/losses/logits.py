@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bclightning.errors import InputError
-from bclightning.losses.counts import CountCheck, Counts, CountTable, checked_class_counts, is_number, listed_numbers
 from bclightning.losses.correction import binary_correction, class_correction
+from bclightning.losses.counts import CountCheck, Counts, CountTable, checked_class_counts, is_number, listed_numbers
 from bclightning.losses.targets import at_least_float32, checked_reduction, class_inputs
 
 
