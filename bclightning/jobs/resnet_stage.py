@@ -1,7 +1,7 @@
 """The encoder stage: ResNet-18 trained on real training images, chosen on validation, frozen and cached."""
 
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,7 +34,7 @@ def encode(
     settings = replace(job.encoder, precision=best_precision(job.encoder.precision, device))
     trainer = replace(job.trainer, max_epochs=settings.max_epochs, precision=settings.precision)
     parts = [torch.from_numpy(part) for part in split[:2]]
-    key = [context.data_key, parts, seed, settings.of_resnet(), trainer.arguments() | {"devices": world_size()}]
+    key = [context.data_key, parts, seed, asdict(settings), trainer.arguments() | {"devices": world_size()}]
     entry = Entry(context.cache_dir, "features", key)
     with entry.lock if is_first() else nullcontext():
         stored = entry.read() if is_first() else None
@@ -70,7 +70,8 @@ def encoder_module(
 
     network = nn.Sequential(encoder, make_head(FEATURES, [], [1.0] * classes))
     optimizer = partial(torch.optim.AdamW, fused=not clip)  # under mixed precision, Lightning cannot clip a fused step
-    return BiasCorrectedModule(network, settings.method, lr=settings.lr, l2=settings.weight_decay, optimizer=optimizer)
+    lr = settings.RESNET_LR if settings.lr == "auto" else float(settings.lr)
+    return BiasCorrectedModule(network, settings.method, lr=lr, l2=settings.weight_decay, optimizer=optimizer)
 
 
 def best_precision(wanted: str, device: torch.device) -> str:

@@ -83,7 +83,8 @@ def open_section(**rules: Rule) -> Any:
 def read_settings(kind: type[T], values: Any, prefix: str = "", rules: Mapping[str, Rule] | None = None) -> T:
     """Build the dataclass `kind` from nested plain values. Lists become tuples, and a key that it lacks is an error.
 
-    A field with the metadata `rest` takes the keys that the others do not.
+    A field with the metadata `rest` takes the keys that the others do not. A class with a method `check_given` is
+    shown which keys were given.
     """
     if isinstance(values, kind):
         return values
@@ -100,7 +101,10 @@ def read_settings(kind: type[T], values: Any, prefix: str = "", rules: Mapping[s
     for name, one in known.items():
         if name in values:
             read[name] = _read_value(values[name], prefix + name, one.metadata, (rules or {}).get(name))
-    return kind(**read)
+    settings = kind(**read)
+    if hasattr(settings, "check_given"):
+        settings.check_given(read)
+    return settings
 
 
 def _read_value(value: Any, key: str, declared: Mapping[str, Any], rule: Rule | None) -> Any:

@@ -142,11 +142,6 @@ def test_an_encoder_with_nothing_to_encode_is_refused(notes):
         compare(notes[["age"]], np.arange(120) % 5 == 0, encoder={"enabled": True, "name": "bert"})
 
 
-def test_the_resnets_cache_key_has_the_settings_that_stored_entries_have():
-    keys = ["enabled", "weights", "max_epochs", "method", "batch_size", "lr", "weight_decay", "precision"]
-    assert list(EncoderSettings().of_resnet()) == keys
-
-
 @pytest.mark.slow
 def test_gradients_can_be_clipped_under_bf16(scans):
     settings = ["data.size=16", "encoder.max_epochs=1", "encoder.precision=bf16-mixed", "+trainer.gradient_clip_val=1"]
