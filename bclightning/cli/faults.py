@@ -12,10 +12,13 @@ from bclightning.settings.fields import nearest
 from bclightning.tracking.credentials import scrub
 
 LESS_MEMORY = (
-    "Lower batch_size, encoder.batch_size or the image size, drop columns with very many categories, "
-    "run fewer jobs at once, or ask for more memory. The same command then resumes."
+    "Lower batch_size, encoder.batch_size, the image size or data.frames, or drop columns with very many categories. "
+    "Or run fewer jobs at once, or ask for more memory: the same command then resumes."
 )
-_LESS_GPU_MEMORY = "Lower encoder.batch_size or batch_size, run fewer jobs on it, or set trainer.accelerator=cpu."
+_LESS_GPU_MEMORY = (
+    "Lower encoder.batch_size, batch_size, the image size or data.frames, run fewer jobs on it, "
+    "or set trainer.accelerator=cpu."
+)
 
 # Known by their words, since torch gives most of them as a plain RuntimeError and must not be imported here.
 _GPU_MEMORY = re.compile(r"(CUDA|HIP|MPS|XPU)\b.{0,20}out of memory|STATUS_ALLOC_FAILED")
@@ -54,12 +57,13 @@ def _of_memory(error: BaseException) -> str | None:
     if amount := _AMOUNT.search(text):
         size = f"{float(amount[1]) / 2**20:,.0f} MiB" if amount[2] == "bytes" else f"{amount[1]} {amount[2]}"
         wanted = f" when {size} more were needed"
+    where = "".join(f" {note}" for note in getattr(error, "__notes__", ()))
     if _GPU_MEMORY.search(text):
-        return f"The GPU ran out of memory{wanted}. {_LESS_GPU_MEMORY}"
+        return f"The GPU ran out of memory{wanted}.{where} {_LESS_GPU_MEMORY}"
     if _SHARED_MEMORY.search(text):
         return "Shared memory (/dev/shm) is full. Enlarge it; in Docker, with --shm-size=8g."
     if isinstance(error, MemoryError) or _HOST_MEMORY.search(text):
-        return f"The machine ran out of memory{wanted}. {LESS_MEMORY}"
+        return f"The machine ran out of memory{wanted}.{where} {LESS_MEMORY}"
     return None
 
 

@@ -39,19 +39,41 @@ def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
     console = _console()
     if console.is_terminal:
         columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
-        with Progress(*columns, TimeRemainingColumn(), console=console, transient=True) as bar:
+        with Progress(
+            *columns, TimeRemainingColumn(), console=console, transient=True, speed_estimate_period=3600
+        ) as bar:
             task = bar.add_task(_plain(description), total=total)
             yield lambda done: bar.update(task, completed=done)
         return
-    shown = time.monotonic()
+    yield _ProgressLines(description, total)
 
-    def report(done: int) -> None:
-        nonlocal shown
-        if time.monotonic() - shown > _SECONDS_BETWEEN_LINES:
-            shown = time.monotonic()
-            say(f"{description}: {done:,} of {total:,}")
 
-    yield report
+class _ProgressLines:
+    """The pace is taken from the first report on, since resumed work does not start at 0."""
+
+    def __init__(self, description: str, total: int) -> None:
+        self.description = description
+        self.total = total
+        self._shown_at = time.monotonic()
+        self._first: tuple[int, float] | None = None
+
+    def __call__(self, done: int) -> None:
+        now = time.monotonic()
+        self._first = self._first or (done, now)
+        if now - self._shown_at <= _SECONDS_BETWEEN_LINES:
+            return
+        self._shown_at = now
+        line = f"{self.description}: {done:,} of {self.total:,}"
+        first_done, started = self._first
+        if first_done < done < self.total:
+            line += f", about {_duration((self.total - done) * (now - started) / (done - first_done))} left"
+        say(line)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
 
 
 def _console(stderr: bool = False) -> Console:
