@@ -1,14 +1,98 @@
-"""Test metrics, from logits."""
+"""The metrics of a classifier: the one core behind a job's test scores and `evaluate`."""
 
-import math
+from collections.abc import Sequence
 
-import torch
-from sklearn.metrics import average_precision_score, roc_auc_score
+import numpy as np
 from torch import Tensor
-from torch.nn import functional
 
-from bclightning.objective import sample_losses
-from bclightning.scoring.selection import balanced_mean
+from bclightning.scoring.predictions import Predictions, log_odds
+from bclightning.scoring.resampled import CalibrationLine, Cases, Means, Ranking
+
+METRICS = (
+    "balanced_bce",
+    "roc_auc",
+    "average_precision",
+    "balanced_accuracy",
+    "g_mean",
+    "brier",
+    "recall",
+    "precision",
+    "accuracy",
+    "f1",
+    "f_beta",
+    "mcc",
+    "fowlkes_mallows",
+    "jaccard",
+    "specificity",
+    "npv",
+    "calibration_slope",
+    "calibration_intercept",
+)
+"""In the order of results.csv."""
+
+_OF_ALL_CLASSES = ("balanced_bce", "balanced_accuracy", "g_mean", "accuracy", "mcc")
+_ZERO_IF_UNDEFINED = ("recall", "precision", "f1", "f_beta", "fowlkes_mallows", "jaccard", "specificity", "npv")
+
+
+class Scores:
+    """Every metric of one model on some rows, for each class and each resample.
+
+    Args:
+        counts: (units, resamples) how often each unit is drawn. The first column holds ones, for the rows as they are.
+        positive: With two classes, the one that recall, precision and the like are of.
+        beta: Of `f_beta`.
+
+    Attributes:
+        means: The two metrics that are means over rows, `balanced_bce` and `brier`.
+        present: The classes that have rows.
+    """
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def __init__(
+        self, predictions: Predictions, cases: Cases, counts: np.ndarray, positive: int = 1, beta: float = 2.0
+    ) -> None:
+        size = predictions.classes
+        self._scored = [positive] if size == 2 else list(range(size))
+        class_weights = cases.sums_by(cases.labels, size)
+        losses = -predictions.log_probabilities[np.arange(len(cases.labels)), cases.labels]
+        squares = np.stack([cases.sums((predictions.risks[:, c] - (cases.labels == c)) ** 2) for c in range(size)])
+        self.means = {
+            "balanced_bce": Means(cases.sums_by(cases.labels, size, losses), class_weights),
+            "brier": Means(squares, cases.sums(1.0)[None]),
+        }
+        actual = class_weights @ counts
+        self.present = np.flatnonzero(actual[:, 0]).tolist()
+        hits = cases.sums_by(cases.labels, size, predictions.predicted == cases.labels) @ counts
+        called = cases.sums_by(predictions.predicted, size) @ counts
+        self._values = {name: means.at(counts) for name, means in self.means.items()}
+        self._values |= _from_confusion(hits, actual, called, beta)
+        curves = np.full((4, size, counts.shape[1]), np.nan)
+        for label in self._scored:
+            curves[:2, label] = Ranking(cases, label, predictions.ranks[:, label]).at(counts)
+            curves[2:, label] = CalibrationLine(cases, label, predictions.risks[:, label]).at(counts)
+        names = ("roc_auc", "average_precision", "calibration_slope", "calibration_intercept")
+        self._values |= dict(zip(names, curves, strict=True))
+
+    def classes_of(self, metric: str, among: Sequence[int] | None = None) -> list[int]:
+        """The classes that a metric is the mean over: those for which it is defined, `among` the given ones."""
+        if among is None:
+            among = range(len(self._values[metric])) if metric in _OF_ALL_CLASSES else self._scored
+        if metric == "brier":
+            return list(among)
+        known = ~np.isnan(self._values[metric][:, 0])
+        if metric in _OF_ALL_CLASSES or (metric in ("precision", "fowlkes_mallows") and len(among) > 1):
+            known = np.isin(np.arange(len(known)), self.present)  # a class that is never predicted has a precision of 0
+        return [label for label in among if known[label]]
+
+    def mean(self, metric: str, classes: Sequence[int]) -> np.ndarray:
+        """(resamples,) means over `classes`. Where one of several is not drawn, it keeps its value."""
+        values = self._values[metric][list(classes)]
+        if not len(values):
+            return np.full(values.shape[1], np.nan)
+        if len(values) > 1:
+            first = np.nan_to_num(values[:, :1]) if metric in _ZERO_IF_UNDEFINED else values[:, :1]
+            values = np.where(np.isnan(values), first, values)
+        return values.mean(0)
 
 
 def classification_metrics(
@@ -19,57 +103,62 @@ def classification_metrics(
     *,
     weights: Tensor | None = None,
     predicted: Tensor | None = None,
+    risk_logits: Tensor | None = None,
 ) -> dict[str, float]:
-    """Score (rows, classes) logits. Unless `predicted` gives each row's class, it is the most probable one.
+    """Each of `METRICS` for (rows, classes) logits.
 
     With two classes, one-class figures (recall, precision, ...) are those of `minority`; with more, they are
     means over the classes. Fowlkes-Mallows is the classification form, sqrt(precision · recall).
+
+    Args:
+        predicted: Each row's class. By default it is the most probable one.
+        risk_logits: The logits at the real prevalence, if `logits` are for balanced classes. The Brier score and the
+            calibration slope and intercept are of these.
     """
-    logits, labels = logits.detach().cpu().double(), labels.cpu()
-    classes, mass = logits.shape[1], torch.ones_like(logits[:, 0]) if weights is None else weights.cpu().double()
-    scored = [minority] if classes == 2 else list(range(classes))
-    cells = labels * classes + (logits.argmax(1) if predicted is None else predicted)
-    confusion = torch.bincount(cells, mass, classes**2).view(classes, classes)
-    hits, actual, called = confusion.diagonal(), confusion.sum(1), confusion.sum(0)
-    recall, precision = hits / actual, hits / called
-    errors = mass @ (logits.softmax(1) - functional.one_hot(labels, classes)).square() / mass.sum()
-    roc_auc, average_precision = torch.stack([_ranking(logits, labels, mass, c) for c in scored]).nanmean(0)
+    predictions = Predictions.from_logits(logits, risk_logits, predicted)
+    scores = Scores(predictions, _cases(labels, weights), np.ones((1, 1)), minority, beta)
+    values = {name: float(scores.mean(name, scores.classes_of(name))[0]) for name in METRICS}
+    return values | {name: float(np.nan_to_num(values[name])) for name in _ZERO_IF_UNDEFINED}
 
-    def over_classes(values: Tensor) -> Tensor:
-        return values[scored].nan_to_num().mean()
 
-    metrics = {
-        "roc_auc": roc_auc,
-        "average_precision": average_precision,
-        "balanced_accuracy": recall.nanmean(),
-        "g_mean": recall.log().nanmean().exp(),
-        "brier": over_classes(errors),
-        "recall": over_classes(recall),
-        "precision": over_classes(precision),
-        "accuracy": hits.sum() / mass.sum(),
-        "f1": over_classes(2 * hits / (actual + called)),
-        "f_beta": over_classes((1 + beta**2) * hits / (beta**2 * actual + called)),
-        "mcc": _matthews(hits, actual, called),
-        "fowlkes_mallows": over_classes((precision * recall).sqrt()),
-        "jaccard": over_classes(hits / (actual + called - hits)),
+@np.errstate(divide="ignore", invalid="ignore")
+def ranking_metrics(
+    logits: Tensor, labels: Tensor, minority: int = 1, weights: Tensor | None = None
+) -> dict[str, float]:
+    """The `roc_auc` and `average_precision` of `classification_metrics`, at a fraction of its cost."""
+    odds = log_odds(logits.detach().cpu().double()).numpy()
+    cases = _cases(labels, weights)
+    scored = [minority] if odds.shape[1] == 2 else range(odds.shape[1])
+    values = np.hstack([Ranking(cases, label, odds[:, label]).at(np.ones((1, 1))) for label in scored])
+    roc_auc, average_precision = np.nansum(values, 1) / np.isfinite(values).sum(1)
+    return {"roc_auc": float(roc_auc), "average_precision": float(average_precision)}
+
+
+def _cases(labels: Tensor, weights: Tensor | None) -> Cases:
+    return Cases.whole(labels.cpu().numpy(), None if weights is None else weights.cpu().double().numpy())
+
+
+def _from_confusion(hits: np.ndarray, actual: np.ndarray, called: np.ndarray, beta: float) -> dict[str, np.ndarray]:
+    """From each class's (classes, resamples) weight of rows that are caught, that are its own, and that it is given."""
+    total = actual.sum(0)
+    recall = hits / actual
+    others = total - actual
+    passed = total - called
+    rightly_passed = (others - called + hits).clip(0, np.minimum(others, passed))
+    spread = (total**2 - (called**2).sum(0)) * (total**2 - (actual**2).sum(0))
+    overall = {
+        "accuracy": hits.sum(0) / total,
+        "g_mean": np.exp(np.log(np.where(actual > 0, recall, 1)).sum(0) / (actual > 0).sum(0)),
+        "mcc": np.where(spread > 0, (hits.sum(0) * total - (actual * called).sum(0)) / np.sqrt(spread), 0),
     }
-    balanced_bce = balanced_mean(sample_losses(logits, labels), labels, None if weights is None else mass).value
-    return {"balanced_bce": balanced_bce} | {name: float(value) for name, value in metrics.items()}
-
-
-def _ranking(logits: Tensor, labels: Tensor, mass: Tensor, label: int) -> Tensor:
-    """ROC-AUC and average precision of one class, by its odds: probabilities would tie once they saturate."""
-    positive = labels == label
-    if not (mass[positive].any() and mass[~positive].any()):
-        return logits.new_full((2,), math.nan)
-    odds = logits[:, label] - logits.index_fill(1, torch.tensor(label), -torch.inf).logsumexp(1)
-    arrays = positive.numpy(), odds.nan_to_num(0, 1e300, -1e300).numpy()
-    scores = [score(*arrays, sample_weight=mass.numpy()) for score in (roc_auc_score, average_precision_score)]
-    return logits.new_tensor(scores)
-
-
-def _matthews(hits: Tensor, actual: Tensor, called: Tensor) -> Tensor:
-    """0 where all rows are called one class."""
-    total = actual.sum()
-    spread = (total**2 - called @ called) * (total**2 - actual @ actual)
-    return ((hits.sum() * total - actual @ called) / spread.sqrt()).nan_to_num(0, 0, 0)
+    return {name: np.broadcast_to(values, hits.shape) for name, values in overall.items()} | {
+        "recall": recall,
+        "balanced_accuracy": recall,
+        "precision": hits / called,
+        "specificity": rightly_passed / others,
+        "npv": rightly_passed / passed,
+        "f1": 2 * hits / (actual + called),
+        "f_beta": (1 + beta**2) * hits / (beta**2 * actual + called),
+        "fowlkes_mallows": hits / np.sqrt(actual * called),
+        "jaccard": hits / (actual + called - hits),
+    }
