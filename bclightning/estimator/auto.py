@@ -58,7 +58,7 @@ def blend(
     members = [member for member in members if member.held_out.isfinite().all()]
     calibrations = [trials.calibration(member.held_out) for member in members]
     logits = [one.apply(class_logits(member.held_out)) for one, member in zip(calibrations, members, strict=True)]
-    stack = Stack(logits, trials.judges, trials.problem.seed)
+    stack = Stack(logits, trials.judges, trials.problem.seed, trials.copies)
     everyone = range(len(members))
     shares = stack.fit(everyone).shares
     kept = [k for k in everyone if shares[k] >= LEAST_SHARE or isinstance(members[k].model, Tensor)]

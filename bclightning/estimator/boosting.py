@@ -9,7 +9,7 @@ from bclightning.estimator.screening import MANY_COLUMNS
 from bclightning.estimator.smooth import Member
 from bclightning.estimator.symmetric import Cuts, best_levels, root_gains
 from bclightning.estimator.trees import floats, growing_parts, targets
-from bclightning.estimator.trials import Part, Trials
+from bclightning.estimator.trials import TrialPart, Trials
 from bclightning.models.forest import Forest, Tree
 from bclightning.scoring.calibration import balanced_shares
 from bclightning.seeding import derive_seed
@@ -36,7 +36,7 @@ SPLIT_OUTPUTS = 4
 class _Booster:
     """A tree's splits come from a sample of the rows with large gradients, and its leaves' values from all rows."""
 
-    def __init__(self, trials: Trials, part: Part, seed: int) -> None:
+    def __init__(self, trials: Trials, part: TrialPart, seed: int) -> None:
         problem = trials.problem
         rows, labels, weights = problem.train.select(part.sample(max(30_000, 8 * min(problem.counts))))
         held = [part.held.values] if part.is_fold else []

@@ -14,12 +14,24 @@ from torch import Tensor
 from bclightning.objective import Guards
 from bclightning.rows import Labelled
 from bclightning.synthesis.augmentation import Synthesis
+from bclightning.synthesis.copies import find_copies, joined_by_copies
 
 FOLDS = 5
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The rows that the full-batch methods learn from and are judged on, and how synthetic rows are made.
+
+    Attributes:
+        train: (rows, features) values, with their class indices and weights.
+        validation: Rows that are never trained on.
+        classes: The name of each class index.
+        groups: One for each training row. A fold holds out whole groups.
+        prescaled: Centred columns that keep their scale, so that a text's hundreds of features do not drown a
+            table's few.
+    """
+
     train: Labelled
     validation: Labelled | None
     classes: Sequence[Any]
@@ -27,29 +39,49 @@ class Problem:
     guards: Guards
     seed: int
     groups: np.ndarray | None = None
-    """One for each training row. A fold holds out whole groups."""
     prescaled: Sequence[int] = ()
-    """Centred columns that keep their scale, so that a text's hundreds of features do not drown a table's few."""
 
     @cached_property
     def counts(self) -> list[int]:
         return torch.bincount(self.train.labels).tolist()
 
-    def folds(self) -> list[Tensor]:
-        """The positions that each fold holds out. Every class keeps training rows in every fold.
+    @property
+    def features(self) -> int:
+        return self.train.values.shape[1]
 
-        So a class that lies in one row or group is never held out, and there are no folds unless two classes are.
+    @cached_property
+    def copies(self) -> np.ndarray | None:
+        """`find_copies` of the training rows."""
+        return find_copies(self.train.values.numpy(), self.train.labels.numpy())
+
+    def folds(self) -> list[Tensor]:
+        """The positions that each fold holds out. Groups stay whole, and so do the copies of a row.
+
+        Every class keeps training rows in every fold. So a class that lies in one row or group is never held out,
+        and there are no folds unless two classes are.
         """
-        labels, counts = self.train.labels.numpy(), np.array(self.counts)
-        if self.groups is None and counts.min() > 1:
+        labels = self.train.labels.numpy()
+        counts = np.array(self.counts)
+        units = joined_by_copies(self.groups, self.copies, labels)
+        if units is None and counts.min() > 1:
             splitter = StratifiedKFold(min(FOLDS, counts.min()), shuffle=True, random_state=self.seed)
             return [torch.from_numpy(held) for _, held in splitter.split(labels, labels)]
-        units = np.arange(len(labels)) if self.groups is None else pd.factorize(self.groups, use_na_sentinel=False)[0]
+        units = np.arange(len(labels)) if units is None else pd.factorize(units, use_na_sentinel=False)[0]
         numbers = _deal(units, labels, counts, self.seed)[units]
         folds = [np.flatnonzero(numbers == number) for number in range(numbers.max() + 1)]
         folds = [held for held in folds if (np.bincount(labels[held], minlength=len(counts)) < counts).all()]
         judged = {label for held in folds for label in np.unique(labels[held])}
         return [torch.from_numpy(held) for held in folds] if len(judged) > 1 else []
+
+    def without(self, held: Tensor) -> Tensor:
+        """The positions to train on beside a fold: not its rows, nor the copies of them that other groups hold."""
+        kept = np.ones(len(self.train.labels), bool)
+        kept[held.numpy()] = False
+        if self.copies is not None:
+            unseen = ~np.isin(self.copies, self.copies[held.numpy()])
+            if np.bincount(self.train.labels.numpy(), unseen).all():
+                kept = unseen
+        return torch.from_numpy(np.flatnonzero(kept))
 
 
 def _deal(units: np.ndarray, labels: np.ndarray, counts: np.ndarray, seed: int) -> np.ndarray:
@@ -64,7 +96,7 @@ def _deal(units: np.ndarray, labels: np.ndarray, counts: np.ndarray, seed: int) 
     free = ~np.isin(unit, unit[sizes == counts[label]])
     if not free.any():
         return folds
-    unit, label, sizes = unit[free], label[free], sizes[free]
+    unit, label, sizes = (values[free] for values in (unit, label, sizes))
     spread = np.bincount(label)
     luck = np.random.default_rng(seed).permutation(len(folds))
     order = pd.unique(unit[np.lexsort((luck[unit], -sizes, label, spread[label]))])

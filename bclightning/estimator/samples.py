@@ -1,12 +1,12 @@
 """What comes with each row: its label, its weight and its group."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.utils import check_X_y
+from sklearn.utils import _safe_indexing, check_X_y, indexable
 from sklearn.utils.multiclass import check_classification_targets
 
 from bclightning.errors import DataWarning, InputError
@@ -21,19 +21,43 @@ NOTED_SHARE = 0.2
 """The user is told if more than this share of a class are copies."""
 
 
+class Weighed(NamedTuple):
+    """What a user passed, without the rows of weight 0."""
+
+    X: Any
+    y: Any
+    weights: np.ndarray | None
+    groups: np.ndarray | None
+
+
+def weighed(X: Any, y: Any, weights: Any, groups: Any = None) -> Weighed:
+    """Drop the rows of weight 0 before anything reads them, so that no cell or label of theirs changes the model."""
+    if weights is None and groups is None:
+        return Weighed(X, y, None, None)
+    X, y = indexable(X, y)
+    count = X.shape[0] if hasattr(X, "shape") else len(X)
+    weights = _checked_weights(weights, count)
+    groups = None if groups is None else group_codes(groups, count)
+    if weights is None or weights.all() or y is None:
+        return Weighed(X, y, weights, groups)
+    kept = np.flatnonzero(weights)
+    groups = None if groups is None else groups[kept]
+    return Weighed(_safe_indexing(X, kept), _safe_indexing(y, kept), weights[kept], groups)
+
+
 def labelled(
-    rows: np.ndarray, y: Any, weights: Any, estimator: Any, classes: np.ndarray | None = None
-) -> tuple[Labelled, np.ndarray, np.ndarray | slice]:
-    """The rows of weight above 0, the classes that their labels index, and which rows those are."""
+    rows: np.ndarray, given: Weighed, estimator: Any, classes: np.ndarray | None = None
+) -> tuple[Labelled, np.ndarray]:
+    """The `rows` with their `given` labels and weights, and the classes that those labels index."""
+    y = given.y
     if y is not None and np.asarray(y).dtype.kind == "O" and pd.isna(np.asarray(y)).any():
         encode_labels(y)  # counts the missing labels
     _, y = check_X_y(np.empty((len(rows), 1)), y, ensure_all_finite=False, estimator=estimator)
     if y.dtype.kind not in "biu":  # whole numbers always pass, and the check sorts them
         check_classification_targets(y)
-    weights = _checked_weights(weights, len(rows))
-    kept = slice(None) if weights is None or weights.all() else weights > 0
-    labels, classes = encode_labels(y[kept], classes)
-    return Labelled(as_tensor(rows[kept]), labels, None if weights is None else as_tensor(weights[kept])), classes, kept
+    labels, classes = encode_labels(y, classes)
+    weights = None if given.weights is None else as_tensor(given.weights)
+    return Labelled(as_tensor(rows), labels, weights), classes
 
 
 def group_codes(groups: Any, count: int) -> np.ndarray:
@@ -52,7 +76,8 @@ def without_copies(data: Labelled, fewest: int) -> Labelled:
     that would be left with under `fewest` rows of a class. Weighted rows come back in an order of their own, so that
     it makes no difference whether weights or copies were given.
     """
-    rows, labels = data.values.numpy(), data.labels.numpy()
+    rows = data.values.numpy()
+    labels = data.labels.numpy()
     probe = np.sort(rows[:: -(-len(rows) // PROBED_ROWS)], axis=0)
     key = rows[:, ((probe[1:] != probe[:-1]) & (probe[1:] % 1 != 0)).sum(0).argmax()]
     values, ranks, counts = np.unique(key, return_inverse=True, return_counts=True)

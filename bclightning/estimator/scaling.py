@@ -12,7 +12,7 @@ FLOAT64_VALUES = 1_000_000
 """Larger tables are fitted in float32, which halves the time and the memory."""
 
 
-class Scaling(NamedTuple):
+class ColumnScaling(NamedTuple):
     """Each column's mean and standard deviation, in float64."""
 
     mean: Tensor
@@ -21,7 +21,7 @@ class Scaling(NamedTuple):
     @classmethod
     def fit(
         cls, source: Tensor, weights: Tensor | None = None, unscaled: Sequence[int] = ()
-    ) -> tuple["Scaling", Tensor]:
+    ) -> tuple["ColumnScaling", Tensor]:
         """The scaling and the scaled rows. Constant columns become exactly 0, and `unscaled` ones stay as they are."""
         rows = empty_rows(len(source), source, torch.float64 if source.numel() <= FLOAT64_VALUES else torch.float32)
         kept = list(unscaled)

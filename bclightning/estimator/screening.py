@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.stats import rankdata
 
-from bclightning.estimator.trials import Part
+from bclightning.estimator.trials import TrialPart
 
 MANY_COLUMNS = 48
 """With more, columns that are tried at random seldom include the few that matter."""
@@ -15,12 +15,12 @@ CLASS_ROWS = 500
 FEWEST_LEADING, MOST_LEADING = 3, 16
 
 
-def few_stand_out(part: Part) -> bool:
+def few_stand_out(part: TrialPart) -> bool:
     shifts, spreads = _rank_shifts(part)
     return bool(spreads.any() and shifts.max() > STANDS_OUT * np.quantile(shifts[spreads > 0], 0.9))
 
 
-def leading_columns(part: Part) -> np.ndarray:
+def leading_columns(part: TrialPart) -> np.ndarray:
     """Those whose z-score is beyond what the best of as many useless columns would reach."""
     shifts, spreads = _rank_shifts(part)
     scores = shifts / np.maximum(spreads, 1e-9)
@@ -28,7 +28,7 @@ def leading_columns(part: Part) -> np.ndarray:
     return np.argsort(-scores, kind="stable")[:count]
 
 
-def _rank_shifts(part: Part) -> tuple[np.ndarray, np.ndarray]:
+def _rank_shifts(part: TrialPart) -> tuple[np.ndarray, np.ndarray]:
     """Each column's largest rank-sum statistic of a class against the rest, and its standard deviation by chance."""
     rows, labels, _ = part.problem.train.select(part.sample(CLASS_ROWS))
     ranks = rankdata(rows.numpy(), axis=0) - (len(rows) + 1) / 2

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from bclightning.estimator.linear import default_l2
 from bclightning.estimator.paths import WIDE, Shape, eigen, fit_paths
 from bclightning.estimator.solver import linear_logits
-from bclightning.estimator.trials import Part, Trials
+from bclightning.estimator.trials import TrialPart, Trials
 from bclightning.models.blend import Kernel, Novelty, Squashed, bumps, distances, squash
 from bclightning.rows import Labelled
 from bclightning.scoring.calibration import balanced_shares
@@ -50,7 +50,7 @@ def smooth_members(trials: Trials, centres: int) -> Iterator[Member]:
     wide = problem.train.values.shape[1] > WIDE
     bends = _fit_bends(problem.train.values[trials.whole.sample(5000)].float(), list(problem.prescaled))
 
-    def squashed(part: Part) -> _Squashed:
+    def squashed(part: TrialPart) -> _Squashed:
         train = problem.train.select(part.sample(max(2000 if wide else 8000, 3 * min(problem.counts))))
         return _Squashed(
             train._replace(values=squash(train.values.float(), bends)), squash(part.held.values.float(), bends)

@@ -27,10 +27,12 @@ class Stack:
     """Non-negative weights that minimise the balanced cross-entropy of a sum of (held-out rows, classes) logits.
 
     Args:
+        logits: Of each member.
         judges: The positions, labels and weights of the rows to fit on.
+        copies: For each held-out row, the position of its first copy.
     """
 
-    def __init__(self, logits: Sequence[Tensor], judges: Labelled, seed: int) -> None:
+    def __init__(self, logits: Sequence[Tensor], judges: Labelled, seed: int, copies: np.ndarray | None = None) -> None:
         self.logits = torch.stack([one.double() for one in logits])
         self.present, self.labels = np.unique(judges.labels.numpy(), return_inverse=True)
         self.weights = np.ones(len(self.labels)) if judges.weights is None else judges.weights.numpy()
@@ -39,6 +41,8 @@ class Stack:
         order = np.lexsort((np.random.default_rng(seed).random(len(self.labels)), self.labels))
         self.row_folds = np.arange(self.logits.shape[1]) % FOLDS
         self.row_folds[judges.values.numpy()[order]] = np.arange(len(order)) % FOLDS
+        if copies is not None:
+            self.row_folds = self.row_folds[copies]
         self.judge_folds = self.row_folds[judges.values.numpy()]
 
     def fit(self, members: Sequence[int], without: int | None = None) -> Weights:

@@ -12,7 +12,7 @@ from sklearn.tree import ExtraTreeRegressor
 
 from bclightning.estimator.screening import leading_columns
 from bclightning.estimator.smooth import Member
-from bclightning.estimator.trials import Part, Trials
+from bclightning.estimator.trials import TrialPart, Trials
 from bclightning.models.forest import Forest, Tree, vote_logits
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.synthesis.augmentation import Synthesis
@@ -28,7 +28,7 @@ MOST_FEATURES = 32
 """Tried at one split."""
 
 
-def growing_parts(trials: Trials) -> list[Part]:
+def growing_parts(trials: Trials) -> list[TrialPart]:
     """Where the folds hold out every row once, their trees together are the model, and no more are grown."""
     complete = sum(len(part.held.labels) for part in trials.folds) == len(trials.problem.train.labels)
     return trials.folds if complete and len(trials.folds) > 2 else trials.parts
@@ -50,7 +50,7 @@ class _Grove:
     """One part's share of a forest. Each tree gets its own sample of any large class, and its own synthetic rows."""
 
     def __init__(
-        self, part: Part, synthesis: Synthesis | None, rows: np.ndarray, columns: np.ndarray | slice, seed: int
+        self, part: TrialPart, synthesis: Synthesis | None, rows: np.ndarray, columns: np.ndarray | slice, seed: int
     ) -> None:
         problem, self.columns, self.rng = part.problem, columns, np.random.default_rng(seed)
         self.rows = rows = self._view(rows)

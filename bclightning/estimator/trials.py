@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from bclightning.rows import Labelled, Rows
 from bclightning.scoring.calibration import Calibration, fit_calibration
 from bclightning.scoring.selection import balanced_mean
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
+from bclightning.synthesis.copies import counted_once, find_copies
 
 ENOUGH_HELD_OUT = 200
 """Folds are added until this many rows of the rarest class are held out, validation rows included."""
@@ -28,20 +30,50 @@ SHARPNESS = 3.0
 """In an average of like candidates, a weight is exp(−SHARPNESS · held-out rows of the rarest class · loss)."""
 
 
-class Part:
-    """Some training rows, and the rows to predict from them: a fold's, or for the whole, the validation rows."""
+class TrialPart:
+    """Some training rows, and the rows to predict from them: a fold's, or for the whole, the validation rows.
+
+    Args:
+        held: The positions of a fold's rows; `None` for the whole.
+
+    Attributes:
+        kept: The positions of the rows to train on.
+        held: The rows to predict.
+        positions: Where those lie among the training rows followed by the validation rows.
+        solutions: What one method leaves for the next.
+    """
 
     def __init__(self, problem: Problem, held: Tensor | None = None) -> None:
-        self.problem, self.is_fold = problem, held is not None
-        self.kept = torch.arange(len(problem.train.labels))
+        self.problem = problem
+        self.is_fold = held is not None
         if held is None:
+            self.kept = torch.arange(len(problem.train.labels))
             self.held = problem.validation or problem.train.select(self.kept[:0])
+            self.positions = len(self.kept) + torch.arange(len(self.held.labels))
         else:
-            self.kept = self.kept[torch.ones(len(self.kept), dtype=torch.bool).index_fill_(0, held, False)]
+            self.kept = problem.without(held)
             self.held = problem.train.select(held)
+            self.positions = held
         self.solutions: dict[Any, Any] = {}
-        """What one method leaves for the next."""
         self._augmentations: dict[int, tuple[Synthesis, Augmentation]] = {}
+
+    @cached_property
+    def copies(self) -> np.ndarray:
+        """For each row to predict, the position among those of its first copy with the same label."""
+        labels = self.held.labels.numpy()
+        if self.is_fold:
+            found = None if self.problem.copies is None else self.problem.copies[self.positions.numpy()]
+        else:
+            found = find_copies(self.held.values.numpy(), labels)
+        if found is None:
+            return np.arange(len(labels))
+        _, first, kinds = np.unique(found * len(self.problem.classes) + labels, return_index=True, return_inverse=True)
+        return first[kinds]
+
+    @property
+    def distinct_counts(self) -> Tensor:
+        """The rows to predict in each class, with the copies of a row counted once."""
+        return self.held.labels[np.unique(self.copies)].bincount(minlength=len(self.problem.classes))
 
     def sample(self, most: int) -> Tensor:
         """Positions of the part's training rows, at most `most` of a class."""
@@ -55,16 +87,13 @@ class Part:
 
     def _augment(self, synthesis: Synthesis) -> Augmentation:
         problem = self.problem
-        rows, labels, weights = Rows(problem.train.values, problem.train.values.dtype), *problem.train[1:]
+        values, labels, weights = problem.train
+        rows = Rows(values, values.dtype)
         if self.is_fold:
-            names = ("generation_size", "synthetic_minority", "synthetic_majority")
-            sizes = {name: size for name in names if (size := getattr(synthesis, name))}
-            scaled: dict[str, Any] = {name: max(1, n * len(self.kept) // len(labels)) for name, n in sizes.items()}
-            rows, labels = rows.select(self.kept), labels[self.kept]
+            rows = rows.select(self.kept)
+            labels = labels[self.kept]
             weights = None if weights is None else weights[self.kept]
-            if "generation_size" in scaled:
-                scaled["generation_size"] = max(1, min(scaled["generation_size"], int(labels.bincount().max()) - 1))
-            synthesis = replace(synthesis, **scaled)
+            synthesis = _for_fold(synthesis, labels, len(values))
         data = Augmentation(rows, labels, problem.classes, synthesis, problem.seed, weights)
         if data.synthetic_counts and (self.is_fold or isinstance(synthesis.generator, str)):
             fewest = min(*data.counts, *map(data.generation_size, data.synthetic_counts))
@@ -79,7 +108,7 @@ class Part:
 
     def resized(self, synthesis: Synthesis, thin: bool) -> Resized:
         """The rows of a linear fit. With `thin`, no more of a class than it takes to compare settings."""
-        enough = min(max(2_000_000 // self.problem.train.values.shape[1], 4000), 10_000)
+        enough = min(max(2_000_000 // self.problem.features, 4000), 10_000)
         most = max(enough, 3 * min(self.problem.counts)) if thin else math.inf
         return Resized(self.augmentation(synthesis), most, quiet=self.is_fold)
 
@@ -88,37 +117,50 @@ class Trials:
     """Held-out rows are those of the folds and then the validation rows. Folds are cut when they are first needed."""
 
     def __init__(self, problem: Problem, use_folds: bool) -> None:
-        self.problem, self.use_folds, self.whole = problem, use_folds, Part(problem)
+        self.problem = problem
+        self.use_folds = use_folds
+        self.whole = TrialPart(problem)
         self.plain = replace(problem.synthesis, generator=None)
         """The synthesis of methods that have none."""
 
     @cached_property
-    def folds(self) -> list[Part]:
-        counts = self.problem.counts
-        held = torch.bincount(self.whole.held.labels, minlength=len(counts))
+    def folds(self) -> list[TrialPart]:
+        held = self.whole.distinct_counts
         if not self.use_folds or held.min() >= ENOUGH_HELD_OUT:
             return []
         folds = []
         for positions in self.problem.folds():
-            folds.append(Part(self.problem, positions))
-            held += torch.bincount(folds[-1].held.labels, minlength=len(counts))
+            folds.append(TrialPart(self.problem, positions))
+            held += folds[-1].distinct_counts
             if held.min() >= ENOUGH_HELD_OUT:
                 break
-        if not folds and self.problem.validation is None and min(counts) > 1:
+        if not folds and self.problem.validation is None and min(self.problem.counts) > 1:
             message = (
-                "The rarest class lies in one group, so no fold can hold it out. Default settings are used, with no "
-                "calibration. Pass validation rows, or finer groups."
+                "The rarest class lies in one group, or in the copies of one row, so no fold can hold it out. Default "
+                "settings are used, with no calibration. Pass validation rows, or finer groups."
             )
             warnings.warn(message, DataWarning, stacklevel=2)
         return folds
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[TrialPart]:
         return [*self.folds, self.whole]
 
     @cached_property
     def labels(self) -> Tensor:
         return torch.cat([part.held.labels for part in self.parts])
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """Of the held-out rows, among the training rows followed by the validation rows."""
+        return torch.cat([part.positions for part in self.parts]).numpy()
+
+    @cached_property
+    def copies(self) -> np.ndarray | None:
+        """For each held-out row, the position among those of its first copy; `None` if none has a copy."""
+        starts = np.cumsum([0, *(len(part.copies) for part in self.folds)])
+        copies = np.concatenate([start + part.copies for start, part in zip(starts, self.parts, strict=True)])
+        return None if (copies == np.arange(len(copies))).all() else copies
 
     @cached_property
     def weights(self) -> Tensor | None:
@@ -129,11 +171,10 @@ class Trials:
 
     @cached_property
     def judges(self) -> Labelled:
-        """The held-out rows that choices are made on, with their positions among all for `rows`."""
-        positions = torch.arange(len(self.labels))
-        counted = Labelled(positions, self.labels, self.weights)
-        if self.weights is not None:
-            counted = counted.select(positions[self.weights > 0])
+        """The held-out rows that choices are made on, with their positions among all for `values`."""
+        counted = counted_once(Labelled(torch.arange(len(self.labels)), self.labels, self.weights), self.copies)
+        if counted.weights is not None:
+            counted = counted.select(counted.weights.nonzero()[:, 0])
         return counted.select(at_most(counted.labels, JUDGED_ROWS, self.problem.seed))
 
     @cached_property
@@ -160,6 +201,17 @@ class Trials:
         losses = torch.tensor([self.loss(*pair) for pair in zip(outputs, calibrations, strict=True)]).double()
         shares = losses.nan_to_num(1e9).mul(-SHARPNESS * self.rarest).softmax(0)
         return shares * shares.new_tensor([calibration.scale for calibration in calibrations])
+
+
+def _for_fold(synthesis: Synthesis, labels: Tensor, all_rows: int) -> Synthesis:
+    """Sizes that were set for all rows shrink with the fold's training rows, whose `labels` are given."""
+    sizes: dict[str, Any] = {}
+    for name in ("generation_size", "synthetic_minority", "synthetic_majority"):
+        if size := getattr(synthesis, name):
+            sizes[name] = max(1, size * len(labels) // all_rows)
+    if "generation_size" in sizes:
+        sizes["generation_size"] = max(1, min(sizes["generation_size"], int(labels.bincount().max()) - 1))
+    return replace(synthesis, **sizes)
 
 
 def _within_reach(generator: Any, rows: int, warn: bool) -> Any:

@@ -12,7 +12,7 @@ from torch import Tensor
 from bclightning.estimator.linear import PLAIN, LinearFits, Uncorrected, default_l2, judge
 from bclightning.estimator.paths import WIDE, Shape
 from bclightning.estimator.solver import linear_logits
-from bclightning.estimator.trials import Part, Trials
+from bclightning.estimator.trials import TrialPart, Trials
 from bclightning.objective import class_logits
 from bclightning.rows import Labelled
 from bclightning.scoring.calibration import balanced_shares
@@ -168,7 +168,7 @@ class Search:
         problem, points = self.trials.problem, (coefficients, self.whole.fit(l2).coefficients)
         return problem.guards.overgrown(*(class_logits(linear_logits(problem.train.values, one)) for one in points))
 
-    def _fits(self, part: Part, thin: bool) -> LinearFits:
+    def _fits(self, part: TrialPart, thin: bool) -> LinearFits:
         key = self.method if self.method in PLAIN else id(self.synthesis), thin
         known = part.solutions.setdefault(key, Uncorrected())
         data, guards = part.resized(self.synthesis, thin), self.trials.problem.guards

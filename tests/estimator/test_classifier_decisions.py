@@ -76,3 +76,23 @@ def test_an_aim_out_of_reach_is_warned_of(rare, message):
 def test_a_decision_needs_two_classes():
     with pytest.raises(InputError, match="y has 3"):
         BiasCorrectedClassifier(decision={"recall": 0.9}).fit(X, np.arange(440) % 3)
+
+
+def test_the_positive_class_may_be_the_larger_one():
+    labels = np.where(Y, "ill", "well")
+    model = BiasCorrectedClassifier(**QUICK, decision={"recall": 0.9}, positive="well").fit(X, labels)
+    assert (model.predict(NEW[TRUTH == 0]) == "well").mean() == pytest.approx(0.9, abs=0.05)
+    np.testing.assert_array_equal(model.predict(NEW) == "well", model.predict_proba(NEW)[:, 1] > model.threshold_)
+    np.testing.assert_allclose(model.predict_proba(X, prior=0.8), model.predict_proba(X, prior=[0.2, 0.8]))
+    unnamed = BiasCorrectedClassifier(**QUICK).fit(X, labels)
+    assert model.classes_.tolist() == unnamed.classes_.tolist()
+    np.testing.assert_allclose(model.decision_function(X), unnamed.decision_function(X))
+
+
+@pytest.mark.parametrize(
+    ("positive", "labels", "message"),
+    [("1", Y, r"labels \[0, 1\]"), ([1], Y, "Name one"), (1, np.arange(440) % 3, "y has 3")],
+)
+def test_a_positive_class_must_be_one_of_two(positive, labels, message):
+    with pytest.raises(InputError, match=message):
+        BiasCorrectedClassifier(positive=positive).fit(X, labels)

@@ -222,3 +222,21 @@ def test_guards_may_be_a_dict():
 def test_a_wrong_setting_is_named(setting):
     with pytest.raises(InputError, match=f"{next(iter(setting))} is"):
         BiasCorrectedClassifier(**setting).fit(*blobs())
+
+
+def test_a_method_for_a_training_loop_is_refused_with_a_remedy():
+    with pytest.raises(InputError, match=r"'bc_logits'.*BiasCorrectedModule"):
+        BiasCorrectedClassifier(method="bc_logits").fit(X, Y)
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_rows_of_weight_zero_change_nothing_whatever_they_hold(mixed):
+    frame, labels = patients() if mixed else (pd.DataFrame(X).rename(columns={0: "age"}).rename(columns=str), Y)
+    junk = frame[:30].assign(age=[1e10, np.inf, np.nan] * 10)
+    if mixed:
+        junk = junk.assign(ward="north", smoker="unknown")
+    padded = pd.concat([junk, frame]), np.r_[["lost"] * 30 if mixed else [7] * 30, labels]
+    weights = np.r_[np.zeros(30), np.ones(len(frame))]
+    plain = BiasCorrectedClassifier(**QUICK, calibrate=True).fit(frame, labels, (frame, labels))
+    model = BiasCorrectedClassifier(**QUICK, calibrate=True).fit(*padded, (*padded, weights), sample_weight=weights)
+    np.testing.assert_allclose(model.predict_proba(frame), plain.predict_proba(frame), atol=1e-6)

@@ -9,7 +9,7 @@ from bclightning import BiasCorrectedClassifier
 from bclightning.estimator.problem import Problem
 from bclightning.estimator.screening import few_stand_out, leading_columns
 from bclightning.estimator.trees import forest_member
-from bclightning.estimator.trials import Part, Trials
+from bclightning.estimator.trials import TrialPart, Trials
 from bclightning.objective import Guards
 from bclightning.rows import Labelled
 from bclightning.synthesis.augmentation import Synthesis
@@ -30,17 +30,17 @@ def test_leading_columns_are_those_of_the_rank_sum_test():
     rows[:, :100] = rows[:, :100].round()
     rows[:, 5] = 1
     order = mannwhitneyu(rows[labels == 0], rows[labels == 1], use_continuity=False).pvalue.argsort()
-    found = leading_columns(Part(problem(rows, labels)))
+    found = leading_columns(TrialPart(problem(rows, labels)))
     assert set(found[:2]) == {17, 250}
     assert found.tolist() == order[: len(found)].tolist()
 
 
 def test_columns_stand_out_unless_all_say_a_little_or_nothing():
     rows, labels = table(0)
-    assert few_stand_out(Part(problem(rows, labels)))
+    assert few_stand_out(TrialPart(problem(rows, labels)))
     noise = table(1)[0]
     for other in (noise, noise + labels[:, None] * noise[0] / 2, 0 * noise):
-        assert not few_stand_out(Part(problem(other, labels)))
+        assert not few_stand_out(TrialPart(problem(other, labels)))
 
 
 def test_picking_columns_does_not_flatter_the_held_out_loss():
