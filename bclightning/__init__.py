@@ -8,7 +8,7 @@ from bclightning import _moved
 if TYPE_CHECKING:
     from bclightning.comparison import compare
     from bclightning.estimator.classifier import BiasCorrectedClassifier
-    from bclightning.losses.counts import count_labels
+    from bclightning.losses.counting import count_labels
     from bclightning.losses.features import BiasCorrectedLoss
     from bclightning.losses.logits import BiasCorrectedBCE, BiasCorrectedCrossEntropy
     from bclightning.objective import Guards
@@ -37,7 +37,7 @@ _HOMES = {
     "Guards": "objective",
     "ImbalancedDataModule": "plugin.datamodule",
     "compare": "comparison",
-    "count_labels": "losses.counts",
+    "count_labels": "losses.counting",
 }
 
 _moved.install()

@@ -49,6 +49,7 @@ MODULES = {
 """Modules that are gone, and the module that holds most of each one's names."""
 
 NAMES = {
+    ("losses.draws", "Draws"): "losses.step.SyntheticBatch",
     ("synthesis.diagnostics", "Comparison"): "synthesis.diagnostics.RowPair",
 }
 """Names that were changed, or that left their module. That module may still exist, or be in `MODULES`."""

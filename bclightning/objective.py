@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from bclightning.errors import InputError
+from bclightning.methods import method_named
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Guards:
 
     @classmethod
     def of(cls, given: "Guards | Mapping[str, Any] | None") -> "Guards":
+        """Guards from a mapping of their fields, or the defaults from `None`."""
         if isinstance(given, Guards):
             return given
         known = [one.name for one in fields(cls)]
@@ -67,15 +69,16 @@ class Guards:
         """Whether (rows, classes) logits break `max_growth`. Without strength 0 to fall back on, none do."""
         if self.max_growth is None or self.strengths[0] != 0:
             return False
-        corrected, plain = (_squared_spreads(z) for z in (logits, uncorrected))
-        return bool((corrected > self.max_growth**2 * plain).any())
+        return bool((_squared_spreads(logits) > self.max_growth**2 * _squared_spreads(uncorrected)).any())
 
     def strengths_for(self, method: str) -> Sequence[float]:
-        return self.strengths if method == "bc" else (float(method == "bc_paper"),)
+        """The strengths to train. A method that is not guarded has one: 1 if it corrects, and otherwise 0."""
+        described = method_named(method)
+        return self.strengths if described.guarded else (float(described.corrects),)
 
     def blocks_for(self, method: str) -> int | None:
         """`None` stands for the paper's single split of the majority."""
-        return self.max_blocks if method == "bc" else None
+        return self.max_blocks if method_named(method).guarded else None
 
 
 def _squared_spreads(logits: Tensor) -> Tensor:
@@ -106,6 +109,7 @@ def log_odds_against(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def soft_cap(losses: Tensor, cap: float | None) -> Tensor:
+    """`cap · tanh(losses / cap)`, which leaves small losses as they are. `None` is no cap."""
     return losses if cap is None else cap * torch.tanh(losses / cap)
 
 
@@ -118,6 +122,14 @@ class Objective:
 
     Groups come in that order: real rows by class c, then for each filled-up class k its synthetic rows, then
     the correction rows, then the synthetic majority rows. Groups that carry no weight may be left off the end.
+
+    Args:
+        real_counts: n_c, the weight of each group of real rows.
+        synthetic_counts: ñ_k, the weight of each filled-up class's synthetic rows.
+        strength: The multiplier of Δ̂₀.
+        loss_cap: As in `Guards`.
+        non_negative: As in `Guards`.
+        align: As in `Guards`.
     """
 
     real_counts: tuple[float, ...]
@@ -169,17 +181,24 @@ class Objective:
         def mean(values: Tensor, group: int) -> Tensor:
             return values.mean(-1) if parts is None else (values * parts[group]).sum(-1)
 
-        for minority, correction, majority in self.triples if self.align else ():
-            shift = (mean(groups[minority], minority) - mean(groups[majority], majority))[..., None]
-            groups[correction], groups[majority] = groups[correction] + shift, groups[majority] + shift
-        caps = [None if g < self.core_groups else self.loss_cap for g in range(len(groups))]
-        return [mean(soft_cap(functional.softplus(groups[g], threshold=40), cap), g) for g, cap in enumerate(caps)]
+        if self.align:
+            for minority, correction, majority in self.triples:
+                shift = (mean(groups[minority], minority) - mean(groups[majority], majority))[..., None]
+                groups[correction] = groups[correction] + shift
+                groups[majority] = groups[majority] + shift
+        means = []
+        for group, values in enumerate(groups):
+            cap = None if group < self.core_groups else self.loss_cap
+            means.append(mean(soft_cap(functional.softplus(values, threshold=40), cap), group))
+        return means
 
     def __call__(self, means: Sequence[Any]) -> Any:
         return sum(weight * mean for weight, mean in zip(self.coefficients(means), means, strict=True))
 
 
 class CorrectedLoss(NamedTuple):
+    """The loss to minimise, and the measured bias Δ̂₀, to log."""
+
     loss: Tensor
     delta0: Tensor
 

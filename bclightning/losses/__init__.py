@@ -1,6 +1,6 @@
 """Every loss of the package. Only torch is imported, until `BiasCorrectedLoss` needs a generator."""
 
-from bclightning.losses.counts import count_labels
+from bclightning.losses.counting import count_labels
 from bclightning.losses.factory import make_criterion
 from bclightning.losses.features import BiasCorrectedLoss
 from bclightning.losses.logits import BiasCorrectedBCE, BiasCorrectedCrossEntropy

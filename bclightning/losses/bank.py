@@ -11,12 +11,16 @@ from torch import Tensor, nn
 
 from bclightning.errors import InputError
 
+STATE_NAMES = ("rows", "snapshot", "counts", "steps")
+
 
 class FeatureBank(nn.Module):
     """A ring of detached rows for each class, and a snapshot of the rings that generators are fitted on.
 
-    The rows take their shape from the first batch. They follow `.to()` and are in the `state_dict`, but they are no
-    buffers: DDP would send those at every step, and weight averaging would average them.
+    The rows take their shape from the first batch, and follow `.to()`. They are no entries of the `state_dict`, where
+    weight averaging, sharded checkpoints and strict loading expect fixed shapes. They travel in its metadata, which
+    `torch.save` and Lightning's checkpoints keep. From a format that drops it, such as safetensors, the bank starts
+    empty and fills again.
 
     Args:
         capacities: The rows to keep of each class.
@@ -30,13 +34,16 @@ class FeatureBank(nn.Module):
         super().__init__()
         self.capacities = list(capacities)
         self._starts = [0, *accumulate(capacities)]
-        self.rows = torch.empty(0)
+        self.rows = torch.empty(0, device="cpu")
         self.reset()
 
     def reset(self) -> None:
-        self.rows, self.snapshot = self.rows.new_empty(0), self.rows.new_empty(0)
-        self.seen, self.snapshot_counts = [0] * len(self.capacities), [0] * len(self.capacities)
-        self.steps = self.snapshot_step = 0
+        self.rows = self.rows.new_empty(0)
+        self.seen = [0] * len(self.capacities)
+        self.steps = 0
+        self.snapshot = self.rows.new_empty(0)
+        self.snapshot_counts = [0] * len(self.capacities)
+        self.snapshot_step = 0
 
     @property
     def counts(self) -> list[int]:
@@ -55,16 +62,35 @@ class FeatureBank(nn.Module):
             if label >= 0:
                 sources[self._starts[label] + self.seen[label] % self.capacities[label]] = position
                 self.seen[label] += 1
-        slots, positions = (torch.from_numpy(np.fromiter(at, np.int64)) for at in (sources, sources.values()))
-        slots, positions = slots.to(rows.device), positions.to(rows.device)
+        slots = torch.from_numpy(np.fromiter(sources, np.int64)).to(rows.device)
+        positions = torch.from_numpy(np.fromiter(sources.values(), np.int64)).to(rows.device)
         self.rows.index_copy_(0, slots, rows.index_select(0, positions))
         self.steps += 1
 
     def take_snapshot(self) -> None:
         """Copy the rows that are held, class after class."""
-        self.snapshot_counts, self.snapshot_step = self.counts, self.steps
+        self.snapshot_counts = self.counts
+        self.snapshot_step = self.steps
         held = zip(self._starts, self.snapshot_counts, strict=False)
         self.snapshot = torch.cat([self.rows[start : start + count] for start, count in held])
+
+    def state(self) -> dict[str, Tensor]:
+        """A copy of all that the bank holds."""
+        return {
+            "rows": self.rows.clone(),
+            "snapshot": self.snapshot.clone(),
+            "counts": torch.tensor([self.capacities, self.seen, self.snapshot_counts], device="cpu"),
+            "steps": torch.tensor([self.steps, self.snapshot_step], device="cpu"),
+        }
+
+    def _restore(self, state: Mapping[str, Tensor]) -> None:
+        keeps_float64 = state["rows"].dtype == torch.float64 and self.rows.is_cpu
+        dtype = torch.float64 if keeps_float64 else self.rows.dtype
+        with torch.inference_mode(False):
+            self.rows = state["rows"].to(self.rows.device, dtype, copy=True)
+            self.snapshot = state["snapshot"].to(self.rows.device, dtype, copy=True)
+        _, self.seen, self.snapshot_counts = state["counts"].long().tolist()
+        self.steps, self.snapshot_step = state["steps"].long().tolist()
 
     def _fit_to(self, features: Tensor) -> None:
         if not len(self.rows):
@@ -81,44 +107,38 @@ class FeatureBank(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Lightning's validation moves a module under inference mode, whose tensors cannot be written to afterwards.
         with torch.inference_mode(False):
-            self.rows, self.snapshot = fn(self.rows), fn(self.snapshot)
+            self.rows = fn(self.rows)
+            self.snapshot = fn(self.snapshot)
         return self
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        state = {
-            "rows": self.rows,
-            "snapshot": self.snapshot,
-            "counts": torch.tensor([self.capacities, self.seen, self.snapshot_counts]),
-            "steps": torch.tensor([self.steps, self.snapshot_step]),
-        }
-        destination.update({prefix + name: value.clone() for name, value in state.items()})
+        if hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["bank"] = self.state()
 
     def _load_from_state_dict(
         self,
         state: Mapping[str, Tensor],
         prefix: str,
-        metadata: Any,
+        metadata: Mapping[str, Any],
         strict: bool,
         missing: list[str],
         unexpected: list[str],
         errors: list[str],
     ) -> None:
-        keys = [prefix + name for name in ("rows", "snapshot", "counts", "steps")]
-        unexpected += [key for key in state if key.startswith(prefix) and key not in keys]
-        if absent := [key for key in keys if key not in state]:
+        """Take the bank from entries, as `bank_state()` and earlier releases write them, or else from the metadata."""
+        entries = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+        unexpected += [prefix + name for name in entries if name not in STATE_NAMES]
+        stored = entries or metadata.get("bank")
+        if stored is None:
+            return
+        if absent := [prefix + name for name in STATE_NAMES if name not in stored]:
             missing += absent
             return
-        rows, snapshot, counts, steps = (state[key] for key in keys)
-        capacities, seen, snapshot_counts = counts.long().tolist()
-        if capacities != self.capacities:
+        capacities = stored["counts"][0].long().tolist()
+        if capacities == self.capacities:
+            self._restore(stored)
+        elif entries:
             errors.append(
                 f"The stored bank keeps {capacities} rows of each class, and this one {self.capacities}. "
                 "Use the class counts, generator and bank_size that it was stored with."
             )
-            return
-        like = self.rows
-        dtype = torch.float64 if rows.dtype == torch.float64 and like.is_cpu else like.dtype
-        with torch.inference_mode(False):
-            self.rows, self.snapshot = (own.to(like.device, dtype, copy=True) for own in (rows, snapshot))
-        self.seen, self.snapshot_counts = seen, snapshot_counts
-        self.steps, self.snapshot_step = steps.long().tolist()

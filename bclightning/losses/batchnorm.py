@@ -31,9 +31,9 @@ def statistics_from_first(layers: Sequence[_BatchNorm], core: int, total: int) -
     def after(layer: _BatchNorm, inputs: tuple[Tensor], output: Tensor) -> Tensor:
         if layer not in held_back:
             return output
-        rest, seen = held_back.pop(layer), inputs[0].to(torch.promote_types(inputs[0].dtype, torch.float32))
+        seen = inputs[0].to(torch.promote_types(inputs[0].dtype, torch.float32))
         variance, mean = torch.var_mean(seen, [0, *range(2, seen.ndim)], correction=0, keepdim=True)
-        rest = (rest - mean) * torch.rsqrt(variance + layer.eps)
+        rest = (held_back.pop(layer) - mean) * torch.rsqrt(variance + layer.eps)
         if layer.weight is not None:
             rest = rest * layer.weight.view(mean.shape)
         if layer.bias is not None:
@@ -41,8 +41,8 @@ def statistics_from_first(layers: Sequence[_BatchNorm], core: int, total: int) -
         return torch.cat([output, rest.to(output.dtype)])
 
     with ExitStack() as hooks:
-        for layer in layers if core < total else ():
-            if layer.training:
+        for layer in layers:
+            if layer.training and core < total:
                 hooks.enter_context(layer.register_forward_pre_hook(before))
                 hooks.enter_context(layer.register_forward_hook(after))
         yield

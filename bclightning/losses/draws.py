@@ -1,7 +1,9 @@
-"""The objective's groups beyond the real rows, drawn from a snapshot of the bank."""
+"""The objective's groups beyond the real rows, drawn from a snapshot of the bank.
+
+This module imports the generators, and with them pandas and SciPy, so the others import it only when they draw.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +12,8 @@ from torch import Tensor
 from bclightning.errors import InputError
 from bclightning.generators import Generator, make_generator
 from bclightning.losses.bank import FeatureBank
+from bclightning.losses.step import SyntheticBatch
+from bclightning.methods import Method
 from bclightning.rows import Rows
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
@@ -21,50 +25,44 @@ FEWEST_ROWS = 8
 MOST_NEEDED = 4096
 
 
-class Draws(NamedTuple):
-    """Synthetic minority, correction and synthetic majority rows, group after group as `Objective` orders them."""
-
-    filled: Sequence[int]
-    rows: Tensor
-    labels: Tensor
-    sizes: Sequence[int]
-    shares: Tensor
-    contrast: Tensor
-    """Δ̂₀ is its product with the losses of the correction and synthetic majority rows."""
-
-
-def draw(bank: FeatureBank, filled: Sequence[int], synthesis: Synthesis, method: str, seed: int) -> Draws:
+def draw(bank: FeatureBank, filled: Sequence[int], synthesis: Synthesis, method: Method, seed: int) -> SyntheticBatch:
     """Fit generators on the snapshot and draw from them. The result depends on the arguments alone.
 
     Each class in `filled` has enough rows in the snapshot, and the majority has more than any other class.
     """
-    counts, device = bank.snapshot_counts, bank.snapshot.device
+    classes = range(len(bank.snapshot_counts))
+    device = bank.snapshot.device
     seed = derive_seed(seed, "snapshot", bank.snapshot_step)
     held = Rows(bank.snapshot, torch.promote_types(bank.snapshot.dtype, torch.float32))
-    data = Augmentation(held, _repeated(range(len(counts)), counts), range(len(counts)), synthesis, seed)
-    blocks = [data.blocks(label, 1 if method == "bc" else None)[0] for label in filled if method != "syn"]
-    count, rng = max(ROWS // len(filled), FEWEST_ROWS), make_rng(device, seed)
+    data = Augmentation(held, _repeated(classes, bank.snapshot_counts), classes, synthesis, seed)
+    blocks = []
+    if method.corrects:
+        blocks = [data.blocks(label, 1 if method.guarded else None)[0] for label in filled]
+    count = max(ROWS // len(filled), FEWEST_ROWS)
+    rng = make_rng(device, seed)
     groups = [
         *(data.minority_source(label).draw(count, rng) for label in filled),
         *(held.take(block.correction_rows) for block in blocks),
         *(block.source.draw(count, rng) for block in blocks),
     ]
-    rows, sizes = torch.cat(groups), [len(group) for group in groups]
+    rows = torch.cat(groups)
+    sizes = [len(group) for group in groups]
     labels = _repeated([*filled, *[data.majority] * (2 * len(blocks))], sizes)
     shares = _repeated([1 / size for size in sizes], sizes, rows.dtype)
     signs = _repeated([1] * len(blocks) + [-1] * len(blocks), sizes[len(filled) :])
     contrast = shares[len(shares) - len(signs) :] * signs / len(filled)
-    return Draws(filled, rows, labels.to(device), sizes, shares.to(device), contrast.to(device))
+    return SyntheticBatch(filled, rows, labels.to(device), sizes, shares.to(device), contrast.to(device))
 
 
-def cheap_generator(generator: object) -> Generator:
+def checked_synthesis(generator: object, rho: float) -> Synthesis:
+    """How to draw from a bank, with a generator that is cheap enough to fit again and again."""
     made = make_generator(generator)
     if made.costly:
         raise InputError(
             f"{type(made).__name__} is too slow to fit every few steps, as features that change need. Use 'smote', "
             "'borrowed', 'perturbed' or 'gaussian', or freeze the backbone and fit a head on its stored features."
         )
-    return made
+    return Synthesis(made, rho)
 
 
 def rows_needed(generator: Generator) -> int:

@@ -1,24 +1,28 @@
-"""The objective as a loss object, for one's own LightningModule or loop. Lightning is not imported here."""
+"""The paper's objective on a bank of features, for one's own LightningModule or loop."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from bclightning.distributed import whole_batch, world_size
-from bclightning.errors import InputError, listing
+from bclightning.errors import DataWarning, InputError, listing
 from bclightning.losses.bank import FeatureBank
-from bclightning.losses.draws import Draws, cheap_generator, draw, rows_needed
-from bclightning.losses.step import Head, Step
-from bclightning.methods import OBJECTIVES, method_named
+from bclightning.losses.contradiction import CountCheck
+from bclightning.losses.counts import Counts, is_number, listed_numbers
+from bclightning.losses.step import Head, Step, SyntheticBatch
+from bclightning.methods import OBJECTIVES, Method, method_named
 from bclightning.objective import CorrectedLoss, Guards, Objective
-from bclightning.synthesis.augmentation import Synthesis
 
-STRENGTH = 1.0
+if TYPE_CHECKING:
+    from bclightning.synthesis.augmentation import Synthesis
+
+MANY_CLASSES = 20
+"""With more rare classes than this, the loss warns of its cost."""
 MAJORITY_BANKS = 3
 """The majority's bank is this many times the largest other: it holds a generation set, and rows to compare it with."""
 SNAPSHOT_STEPS = 8
@@ -30,6 +34,10 @@ class BiasCorrectedLoss(nn.Module):
 
     A class of n₁ rows beside a majority of n₀ is raised to a weight of √(n₁ n₀), and an offset on its logit stands
     for the rest of the way. Synthetic rows come from a bank of recent features and go through the head alone.
+
+    So "syn", "bc" and "bc_paper" have other weights here than in the paper, which fills a rare class up to n₀ rows of
+    weight 1 and adds no offset. `bias_corrected_loss` is the paper's formula. `BiasCorrectedCrossEntropy` needs only
+    logits, and suits many classes, soft targets and dense targets, which this loss does not.
 
     >>> criterion, head = BiasCorrectedLoss([9500, 500]), nn.Linear(8, 1)
     >>> out = criterion(head, torch.randn(64, 8), torch.arange(64) < 8)
@@ -51,7 +59,7 @@ class BiasCorrectedLoss(nn.Module):
 
     def __init__(
         self,
-        class_counts: Sequence[int] | Mapping[int, int] | Tensor | np.ndarray,
+        class_counts: Counts,
         generator: Any = "smote",
         method: str = "bc",
         *,
@@ -64,59 +72,115 @@ class BiasCorrectedLoss(nn.Module):
         shared: bool = True,
     ) -> None:
         super().__init__()
-        method_named(method, OBJECTIVES)
-        if not (_is_number(bank_size) and bank_size >= 1):
+        described = method_named(method, OBJECTIVES)
+        if not (is_number(bank_size) and bank_size >= 1):
             raise InputError(f"bank_size is {bank_size!r}. Set it to a number of rows, 1 or more.")
-        if not (_is_number(synthetic_share) and 0 < synthetic_share < 1):
+        if not (is_number(synthetic_share) and 0 < synthetic_share < 1):
             raise InputError(f"synthetic_share is {synthetic_share!r}. Set it above 0 and below 1.")
-        self.class_counts, self.method, self.seed, self.shared = _counts(class_counts), method, int(seed), shared
+        self.class_counts = _whole_counts(class_counts)
+        self.method = method
+        self.seed = int(seed)
+        self.shared = shared
         self.guards = Guards.of(guards)
-        self.strength, self.synthetic_share = _strength(strength, method), float(synthetic_share)
-        synthesises = method not in ("raw", "weighted")
-        self.synthesis = Synthesis(cheap_generator(generator) if synthesises else None, rho)
+        self.strength = _strength(strength, described)
+        self.synthetic_share = float(synthetic_share)
         most = max(self.class_counts)
         self._majority = self.class_counts.index(most)
-        self._rare = [c for c, count in enumerate(self.class_counts) if count < most and synthesises]
-        self._needed = rows_needed(self.synthesis.generator) if synthesises else 1
-        capacities = [max(min(count, int(bank_size)), self._needed) for count in self.class_counts]
-        capacities[self._majority] = MAJORITY_BANKS * max(n for c, n in enumerate(capacities) if c != self._majority)
-        self.bank = FeatureBank(capacities)
-        self._drawn: tuple[Tensor, Draws] | None = None
+        self.synthesis: Synthesis | None = None
+        self._rare: list[int] = []
+        self._needed = 1
+        if described.synthesises:
+            from bclightning.losses.draws import checked_synthesis, rows_needed
+
+            self.synthesis = checked_synthesis(generator, rho)
+            self._rare = [label for label, count in enumerate(self.class_counts) if count < most]
+            self._needed = rows_needed(self.synthesis.generator)
+        if len(self._rare) > MANY_CLASSES:
+            warnings.warn(
+                f"BiasCorrectedLoss fits generators for each of the {len(self._rare):,} rare classes every "
+                f"{SNAPSHOT_STEPS} steps, so its cost grows with the classes: at 1,000, a step takes seconds. Use "
+                'BiasCorrectedCrossEntropy (the method "bc_logits"), which costs about as much as cross-entropy.',
+                DataWarning,
+                stacklevel=2,
+            )
+        self.bank = FeatureBank(self._capacities(int(bank_size)))
+        self._drawn: tuple[Tensor, SyntheticBatch] | None = None
+        self._check = CountCheck([self.class_counts], "class_counts")
 
     def forward(self, head: Head, features: Tensor, labels: Tensor) -> CorrectedLoss:
         """The loss, and Δ̂₀ before it is aligned, capped or scaled: 0 where the step has no correction.
 
-        In evaluation mode the bank is left alone and the loss is the class-weighted one, but for "raw". A plain loop
-        seldom calls `eval()` on its loss, so it is enough that the head is in evaluation mode and gradients are off.
+        In evaluation mode, or without gradients, the bank is left alone and the loss is the class-weighted one, but
+        for "raw".
+
+        Args:
+            head: From (rows, ...) features to (rows, classes) logits, or to one logit for two classes.
+            features: The backbone's output, (rows, ...).
+            labels: One class index for each row, (rows,).
         """
-        validating = torch.is_inference_mode_enabled() or not (torch.is_grad_enabled() or _is_training(head))
-        return self.step(features, labels, self.training and not validating).loss(head, features, self.strength)
+        training = self.training and torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+        return self.step(features, labels, training).loss(head, features, self.strength)
 
     def step(self, features: Tensor, labels: Tensor, training: bool = True) -> Step:
         """Add a batch to the bank and find its synthetic rows, for one head or for several."""
+        method = method_named(self.method)
         labels, listed = _labels(features, labels, len(self.class_counts))
-        everyone, ranks, draws = features, world_size() if training and self.shared else 1, None
+        ranks = world_size() if training and self.shared else 1
+        everyone = features
         if ranks > 1:
             everyone, all_labels = whole_batch(features, labels)
             listed = all_labels.tolist()
+        if training and method.balances and self._check.active:
+            seen = torch.tensor(listed, dtype=torch.long, device="cpu").bincount(minlength=len(self.class_counts))
+            self._check.add(seen[None], len(listed))
+        synthetic = None
         if training and self._rare:
+            self._refuse_data_parallel()
             self.bank.add(everyone, listed)
-            draws = self._current_draws()
-        masses, rows_per_rank = self._masses(training), max(len(everyone), 1) / ranks
-        objective, weights = self._objective(masses, draws.filled if draws else ())
-        balanced = not training or self.method in ("raw", "weighted")
-        by_class = [w / rows_per_rank for w in weights], [0 if balanced else math.log(m / masses[0]) for m in masses]
+            synthetic = self._synthetic_batch()
+        adjusted = training and method.synthesises
+        masses = self._masses(0.5 if adjusted else float(method.balances))
+        objective, weights = self._objective(masses, synthetic.filled if synthetic else ())
+        rows_per_rank = max(len(everyone), 1) / ranks
+        by_class = [
+            [weight / rows_per_rank for weight in weights],
+            [math.log(mass / masses[0]) if adjusted else 0.0 for mass in masses],
+        ]
         dtype = torch.promote_types(features.dtype, torch.float32)
         shares, offsets = torch.tensor(by_class, dtype=dtype, device=features.device)
-        return Step(objective, offsets, labels, shares.index_select(0, labels), rows_per_rank, draws)
+        return Step(objective, offsets, labels, shares.index_select(0, labels), rows_per_rank, synthetic)
+
+    def bank_state(self) -> dict[str, Tensor]:
+        """The bank as plain tensors, for a checkpoint that drops a `state_dict`'s metadata."""
+        return {f"bank.{name}": value for name, value in self.bank.state().items()}
+
+    def load_bank_state(self, state: Mapping[str, Tensor]) -> None:
+        """Go on from what `bank_state` gave."""
+        self.load_state_dict(state)
 
     def extra_repr(self) -> str:
         return f"class_counts={self.class_counts}, method={self.method!r}, strength={self.strength}"
 
-    def _masses(self, training: bool) -> list[float]:
-        """Each class's total weight, where a row of the majority weighs 1."""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of earlier releases have no check.
+        super().__setstate__({"_check": CountCheck([state["class_counts"]], "class_counts")} | state)
+
+    def _refuse_data_parallel(self) -> None:
+        if getattr(self, "_is_replica", False):
+            raise InputError(
+                "nn.DataParallel copies BiasCorrectedLoss anew at each step, so its bank cannot fill. Call the loss "
+                "outside the wrapped module, or use DistributedDataParallel or BiasCorrectedCrossEntropy."
+            )
+
+    def _capacities(self, bank_size: int) -> list[int]:
+        capacities = [max(min(count, bank_size), self._needed) for count in self.class_counts]
+        others = capacities[: self._majority] + capacities[self._majority + 1 :]
+        capacities[self._majority] = MAJORITY_BANKS * max(others)
+        return capacities
+
+    def _masses(self, power: float) -> list[float]:
+        """Each class's total weight, where a row of the majority weighs 1. A power of 1 makes them all equal."""
         most = max(self.class_counts)
-        power = 0 if self.method == "raw" else 0.5 if training and self.method != "weighted" else 1
         return [count * (most / count) ** power for count in self.class_counts]
 
     def _objective(self, masses: Sequence[float], filled: Sequence[int]) -> tuple[Objective, list[float]]:
@@ -124,45 +188,41 @@ class BiasCorrectedLoss(nn.Module):
         counts = self.class_counts
         synthetic = {c: min(self.synthetic_share * masses[c], masses[c] - counts[c]) for c in filled}
         real = [mass - synthetic.get(c, 0) for c, mass in enumerate(masses)]
-        guarded = (self.guards.loss_cap, self.guards.non_negative, self.guards.align) if self.method == "bc" else ()
         scale = sum(counts) / sum(real)
         weights = [scale * mass / count for mass, count in zip(real, counts, strict=True)]
-        return Objective((sum(real),), tuple(synthetic.values()), 0.0, *guarded), weights
+        objective = Objective((sum(real),), tuple(synthetic.values()))
+        if method_named(self.method).guarded:
+            guards = self.guards
+            objective = replace(
+                objective, loss_cap=guards.loss_cap, non_negative=guards.non_negative, align=guards.align
+            )
+        return objective, weights
 
     def _ready(self, counts: Sequence[int]) -> list[int]:
         """The rare classes that banks of these sizes allow to fill up. The real rows of the others weigh more."""
-        leads = sum(count >= counts[self._majority] for count in counts) == 1
-        return [c for c in self._rare if leads and counts[c] >= self._needed]
+        majority_leads = sum(count >= counts[self._majority] for count in counts) == 1
+        if not majority_leads:
+            return []
+        return [label for label in self._rare if counts[label] >= self._needed]
 
-    def _current_draws(self) -> Draws | None:
+    def _synthetic_batch(self) -> SyntheticBatch | None:
         bank = self.bank
         filled = self._ready(bank.snapshot_counts)
         if bank.steps - bank.snapshot_step >= SNAPSHOT_STEPS or len(self._ready(bank.counts)) > len(filled):
             bank.take_snapshot()
             filled = self._ready(bank.snapshot_counts)
-        if not filled:
+        if not filled or self.synthesis is None:
             return None
         if self._drawn is None or self._drawn[0] is not bank.snapshot:  # moving and loading replace it too
-            self._drawn = bank.snapshot, draw(bank, filled, self.synthesis, self.method, self.seed)
+            from bclightning.losses.draws import draw
+
+            self._drawn = bank.snapshot, draw(bank, filled, self.synthesis, method_named(self.method), self.seed)
         return self._drawn[1]
 
 
-def _is_training(head: Head) -> bool:
-    return getattr(getattr(head, "__self__", head), "training", True)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and math.isfinite(value)
-
-
-def _counts(class_counts: Any) -> list[int]:
-    try:
-        by_label = class_counts.to_dict() if hasattr(class_counts, "to_dict") else class_counts
-        listed = [by_label[c] for c in range(len(by_label))]
-        counts = [count.item() if hasattr(count, "item") else count for count in listed]
-    except (LookupError, TypeError, ValueError, RuntimeError):
-        counts = []
-    if len(counts) < 2 or not all(_is_number(n) and n >= 1 and n == int(n) for n in counts):
+def _whole_counts(class_counts: Counts) -> list[int]:
+    counts = listed_numbers(class_counts)
+    if len(counts) < 2 or not all(count >= 1 and count == int(count) for count in counts):
         raise InputError(
             f"class_counts is {class_counts!r}. Give the number of training rows with label 0, 1, ..., for two or "
             "more classes and at least 1 for each, as torch.bincount(labels) does."
@@ -170,12 +230,12 @@ def _counts(class_counts: Any) -> list[int]:
     return [int(count) for count in counts]
 
 
-def _strength(strength: Any, method: str) -> float:
+def _strength(strength: float | None, method: Method) -> float:
     if strength is None:
-        return {"bc": STRENGTH, "bc_paper": 1.0}.get(method, 0.0)
-    if not (_is_number(strength) and strength >= 0):
+        return float(method.corrects)
+    if not (is_number(strength) and strength >= 0):
         raise InputError(f"strength is {strength!r}. Set it to 0 or more, or leave it out.")
-    return float(strength) if method in ("bc", "bc_paper") else 0.0
+    return float(strength) if method.corrects else 0.0
 
 
 def _labels(features: Any, labels: Any, classes: int) -> tuple[Tensor, list[int]]:

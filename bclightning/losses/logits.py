@@ -5,8 +5,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bclightning.errors import InputError
+from bclightning.losses.contradiction import CountCheck
 from bclightning.losses.correction import binary_correction, class_correction
-from bclightning.losses.counts import CountCheck, Counts, CountTable, checked_class_counts, is_number, listed_numbers
+from bclightning.losses.counts import Counts, CountTable, checked_class_counts, is_number, listed_numbers
 from bclightning.losses.targets import at_least_float32, checked_reduction, class_inputs
 
 
@@ -19,7 +20,7 @@ class _CorrectedOnLogits(nn.Module):
         self.reduction = checked_reduction(reduction)
         self.delta0 = torch.zeros((), device="cpu")
         self._counts = CountTable(counts)
-        self._check = CountCheck(counts)
+        self._check = CountCheck(counts, "class_counts")
 
 
 class BiasCorrectedCrossEntropy(_CorrectedOnLogits):

@@ -140,11 +140,11 @@ def test_a_stored_bank_goes_on_as_if_nothing_had_happened(cut, tmp_path):
 def test_validation_leaves_the_bank_alone_and_gives_the_class_weighted_loss(way):
     head, criterion, (*some, last) = head_for(), BiasCorrectedLoss([900, 100]), batches(steps=5)
     losses(criterion, head, some)
-    before = criterion.state_dict()
-    criterion.train(way != "eval"), head.train(way != "no_grad")
+    before = criterion.bank_state()
+    criterion.train(way != "eval")
     with torch.enable_grad() if way == "eval" else getattr(torch, way)():
-        found = criterion(head, *last).loss
-    torch.testing.assert_close(criterion.state_dict(), before)
+        found = criterion(lambda rows: head(rows), *last).loss
+    torch.testing.assert_close(criterion.bank_state(), before)
     assert found.item() == pytest.approx(BiasCorrectedLoss([900, 100], method="weighted")(head, *last).loss.item())
 
 
@@ -207,7 +207,7 @@ def fitted(epochs=3, ranks=1, resume=None, **options):
     module.train_dataloader, module.val_dataloader = loader, lambda: DataLoader(pairs(VAL), 32)
     with mock.patch.dict(os.environ):
         runner.fit(module, ckpt_path=resume)
-    return module.state_dict(), runner
+    return module.state_dict() | module.criterion.bank_state(), runner
 
 
 def test_a_users_module_resumes_from_its_checkpoint(tmp_path):
