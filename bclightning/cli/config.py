@@ -1,12 +1,13 @@
 """From Hydra's config to plain values and to typed settings."""
 
+import copy
 import re
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, read_write
 
 from bclightning.settings.fields import read_settings
 from bclightning.tracking.credentials import hide_password
@@ -34,6 +35,29 @@ def plain_config(config: DictConfig) -> dict[str, Any]:
     if type(plain.get("rho")) is int:
         plain["rho"] = float(plain["rho"])
     return dict(plain)
+
+
+def stored_config(config: DictConfig) -> dict[str, Any]:
+    """The plain config by which a job is known. Where the trainer's objects read `${hydra:...}`, that stays as written.
+
+    A logger is told the job's folder in this way, and in a sweep that folder is named after these very settings.
+    """
+    written: Any = OmegaConf.to_container(config.trainer) if isinstance(config.get("trainer"), DictConfig) else {}
+    late = {key: value for key, value in written.items() if "_target_" in str(value) and "${hydra:" in str(value)}
+    if late:
+        config = copy.deepcopy(config)
+        with read_write(config):
+            for key, value in late.items():
+                config.trainer[key] = _escaped(value)
+    return plain_config(config)
+
+
+def _escaped(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _escaped(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_escaped(item) for item in value]
+    return value.replace("${hydra:", "\\${hydra:") if isinstance(value, str) else value
 
 
 def typed(kind: type[T], config: DictConfig) -> T:

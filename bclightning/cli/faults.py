@@ -24,6 +24,7 @@ _LESS_GPU_MEMORY = (
 _GPU_MEMORY = re.compile(r"(CUDA|HIP|MPS|XPU)\b.{0,20}out of memory|STATUS_ALLOC_FAILED")
 _HOST_MEMORY = re.compile(r"DefaultCPUAllocator|bad.alloc|Cannot allocate memory|DataLoader worker.*signal: Killed")
 _SHARED_MEMORY = re.compile(r"DataLoader worker.*Bus error|unable to (allocate shared memory|write to file </torch)")
+_EXTRA = re.compile(r"Could not find 'hydra/(?:sweeper|launcher)/(optuna|joblib|submitit)(_local|_slurm)?'")
 _AMOUNT = re.compile(r"allocate ([\d.]+) ?(bytes|[KMGTPE]i?B)", re.IGNORECASE)
 
 
@@ -34,6 +35,8 @@ def explain(error: BaseException) -> str | None:
     if isinstance(error, CompactHydraException):
         if isinstance(error.__cause__, ConfigAttributeError) and str(error).startswith("Could not override"):
             return _of_unknown_key(error.__cause__)
+        if extra := _EXTRA.search(str(error)):
+            return f"That needs Hydra's {extra[1]} plugin. Install it with: pip install 'bclightning[{extra[1]}]'"
         cause = f"\n{error.__cause__}" if isinstance(error.__cause__, OmegaConfBaseException) else ""
         return scrub(f"{error}{cause}")
     if isinstance(error, InputError | OmegaConfBaseException):
@@ -72,6 +75,8 @@ def _of_launcher(error: BaseException) -> str | None:
     kinds = {kind.__name__ for kind in type(error).__mro__}
     if "TerminatedWorkerError" in kinds:
         return f"A job's process was killed, which most often means that memory ran out. {LESS_MEMORY}"
+    if isinstance(error, ValueError) and str(error).startswith("No trials are completed"):
+        return "Every trial of the search failed, for the reasons above. Mend those and run the command again."
     if "UncompletedJobError" in kinds:
         return (
             f"The cluster ended the job: {scrub(str(error)).splitlines()[0]} "

@@ -5,6 +5,7 @@ import re
 import sys
 import traceback
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from bclightning.cli.cluster import started_as_rank, surviving_lost_jobs
-from bclightning.cli.config import plain_config, typed
+from bclightning.cli.config import stored_config, typed
 from bclightning.cli.faults import explain
 from bclightning.cli.running import short_errors, until_the_end
+from bclightning.cli.swept import note_overrides
 from bclightning.cli.terminal import complain
 from bclightning.errors import InputError
+from bclightning.files import remove_abandoned
 from bclightning.jobs.store.folder import STATE_FILE, JobFolder, claim_sweep, job_folders
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.fields import read_settings
@@ -32,7 +35,7 @@ from bclightning.tracking.credentials import scrub
 
 def _job_folder(*, _root_: DictConfig) -> str:
     """Named by its settings, so that a rerun of a sweep, a wider one too, finds each job again."""
-    settings = plain_config(_root_)
+    settings = stored_config(_root_)
     name = f"{_root_.hydra.runtime.choices.generator}_rho{settings['rho']}_seed{settings['seed']}_{digest(settings)}"
     return re.sub(r"[^\w.-]", "_", name)
 
@@ -40,20 +43,27 @@ def _job_folder(*, _root_: DictConfig) -> str:
 OmegaConf.register_new_resolver("job_folder", _job_folder, replace=True)
 
 
-def launch_job(config: DictConfig) -> None:
-    """Run one job. In a sweep, a failure is noted in its folder and the sweep goes on."""
+def launch_job(config: DictConfig) -> float | None:
+    """Run one job, and return what a sweeper minimises: the chosen method's validation loss.
+
+    In a sweep, a failure is noted in the job's folder, None is returned, and the sweep goes on.
+    """
     hydra = HydraConfig.get()
     sweep_folder = Path(hydra.sweep.dir).absolute() if hydra.mode == RunMode.MULTIRUN else None
     job = JobFolder(
-        Path(hydra.runtime.output_dir), plain_config(config), hydra.runtime.choices["generator"], sweep_folder
+        Path(hydra.runtime.output_dir), stored_config(config), hydra.runtime.choices["generator"], sweep_folder
     )
     if os.environ.get("RANK", "0") != "0":
-        return _run(job, config)
+        _run(job, config)
+        return None
     with FileLock(job.path / ".job.lock"):
         try:
-            if sweep_folder is not None:  # the report names every job, also one that fails at once
-                job.claim()
+            if sweep_folder is not None:
+                job.claim()  # the report names every job, also one that fails at once
+                job = replace(job, swept=note_overrides(sweep_folder, _task_overrides(hydra)))
+            job.remove_abandoned()
             _run(job, config)
+            return job.validation_loss()
         except Exception as error:
             message = explain(error)
             with suppress(OSError):  # the disk may be full
@@ -61,19 +71,27 @@ def launch_job(config: DictConfig) -> None:
             if sweep_folder is None:
                 raise
             complain(f"Job {job.name} failed: {message or scrub(traceback.format_exc())}")
+            return None
+
+
+def _task_overrides(hydra: Any) -> list[str]:
+    """As they were typed, with no interpolation resolved."""
+    overrides: Any = OmegaConf.to_container(hydra.overrides.task)
+    return list(overrides)
 
 
 def _run(job: JobFolder, config: DictConfig) -> None:
     if (tracking := _tracking(config)).enabled and os.environ.get("RANK", "0") == "0":
         warm_up(tracking_uri(tracking.uri))
     settings = typed(TrainSettings, config)
+    remove_abandoned(settings.cache_path, depth=2)
     from bclightning.cli.processes import run_on_all_devices
 
     run_on_all_devices(job, settings)
 
 
 def _tracking(config: DictConfig) -> TrackingSettings:
-    return read_settings(TrackingSettings, plain_config(config)["tracking"], "tracking.")
+    return read_settings(TrackingSettings, stored_config(config)["tracking"], "tracking.")
 
 
 class SweepCallback(Callback):
@@ -85,6 +103,9 @@ class SweepCallback(Callback):
                 raise InputError("torchrun would start the sweep once for each rank. Use -m with trainer=ddp instead.")
             folder = Path(config.hydra.sweep.dir)
             claim_sweep(folder)
+            space = config.hydra.sweeper.get("params") or {}
+            searched = [f"{key}={value}" for key, value in space.items()]
+            note_overrides(folder, [*searched, *_task_overrides(config.hydra)])
             self._before = _stamps(folder)
             if "submitit" in config.hydra.launcher._target_:
                 until_the_end.enter_context(surviving_lost_jobs(_note_lost))
@@ -111,7 +132,7 @@ class SweepCallback(Callback):
 def _note_lost(config: DictConfig, reason: str) -> None:
     sweep = Path(config.hydra.sweep.dir).absolute()
     path = sweep / str(config.hydra.sweep.subdir)
-    job = JobFolder(path, plain_config(config), config.hydra.runtime.choices["generator"], sweep)
+    job = JobFolder(path, stored_config(config), config.hydra.runtime.choices["generator"], sweep)
     job.claim()
     job.note_failure(reason)
 

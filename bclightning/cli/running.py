@@ -32,11 +32,11 @@ _NO_FILES = ["hydra.run.dir=.", "hydra.output_subdir=null"]
 _WANTS_TRACEBACK = "BCLIGHTNING_FULL_ERROR"
 
 
-def run_command(task: Callable[[DictConfig], None], config_name: str) -> None:
+def run_command(task: Callable[[DictConfig], Any], config_name: str) -> None:
     """Run `task` under Hydra with conf/`config_name`.yaml. The task should import torch only once it is called."""
     with short_errors(), until_the_end:
         settle_rank(can_share=config_name == "train")
-        several = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(sys.argv))
+        several = bool({"-m", "--multirun", "hydra.mode=MULTIRUN", "+sweeper=optuna"} & set(sys.argv))
         arguments = [readable(argument, several) for argument in sys.argv[1:]]
         # Hydra wants its flags first. Of a job's ranks, only the first has a folder.
         arguments.sort(key=lambda argument: argument not in ("-m", "--multirun"))
@@ -47,9 +47,9 @@ def run_command(task: Callable[[DictConfig], None], config_name: str) -> None:
         hydra.main(str(CONFIG_DIR), config_name, version_base="1.3")(functools.partial(_run, task))()
 
 
-def _run(task: Callable[[DictConfig], None], config: DictConfig) -> None:
+def _run(task: Callable[[DictConfig], Any], config: DictConfig) -> Any:
     with short_errors():
-        task(config)
+        return task(config)
 
 
 @contextmanager

@@ -66,7 +66,8 @@ def load(settings: TrainSettings, context: JobContext) -> Loaded:
 
 def _lead(folder: JobFolder, settings: TrainSettings, loaded: Loaded, context: JobContext, finished: bool) -> None:
     """A finished job is not run again, and only sends what MLflow lacks."""
-    tracker, runs = Tracker(settings.tracking, folder.path, folder.sweep), JobRuns(folder, settings.tracking)
+    tracker = Tracker(settings.tracking, folder.path, folder.sweep)
+    runs = JobRuns(folder, settings.tracking, settings.methods)
     if finished:
         say(f"{folder.name} is finished already.")
         if folder.state().get("error"):
@@ -98,11 +99,11 @@ def _run(runs: JobRuns, settings: TrainSettings, loaded: Loaded, context: JobCon
     def on_inputs(inputs: Partition) -> None:
         if inputs.preprocessing.table is not None:
             show_columns(inputs.preprocessing.table, briefly=folder.sweep is not None)
-        runs.start(inputs, settings.methods)
+        runs.start(inputs)
 
-    def on_history(method: str, history: History) -> None:
-        if method in runs.records:
-            tracker.update(replace(runs.records[method], history=history))
+    def on_history(name: str, history: History) -> None:
+        for record in runs.progress(name, history):
+            tracker.update(record)
 
     outcome = run_job(loaded, settings, replace(context, on_inputs=on_inputs, on_history=on_history))
     assert outcome is not None

@@ -6,41 +6,53 @@ from dataclasses import replace
 from typing import Any
 
 from bclightning.files import read_json
+from bclightning.jobs.context import History
 from bclightning.jobs.job import JobResult
 from bclightning.jobs.partitions import Partition
 from bclightning.jobs.store.folder import SWEEP_FILE, JobFolder
-from bclightning.settings.stored import effective, flatten
+from bclightning.settings.stored import digest, effective, flatten
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.records import Record, now, saved_records
 
 
-class JobRuns:
-    def __init__(self, folder: JobFolder, settings: TrackingSettings) -> None:
-        self.folder, self.settings = folder, settings
-        self.records: dict[str, Record] = {}
+ENCODER = "encoder"
 
-    def start(self, inputs: Partition, methods: Sequence[str]) -> None:
-        folder, state, dataset = self.folder, self.folder.state(), inputs.loaded.name
-        flat = flatten(effective(folder.config))
-        params = {re.sub(r"[^\w.-]", "_", key, flags=re.ASCII): value for key, value in flat.items()}
-        params |= {"dataset": dataset, "generator": folder.generator, "data_fingerprint": state["fingerprint"]}
-        for order, method in enumerate(methods):
-            self.records[method] = Record(
-                f"{method} | {folder.name} | {dataset}",
-                str(self.settings.experiment),
-                f"{state['key']}-{method}",
-                params | _sizes(inputs) | {"method": method},
-                parent=None if folder.sweep is None else read_json(folder.sweep / SWEEP_FILE),
-                start=now() + order,  # MLflow lists runs by their start
-            )
+_NAMED_ALREADY = ("generator", "rho", "seed")
+_LONGEST_NAME = 250
+
+
+class JobRuns:
+    """The records of a job's methods, from the first epoch of training to the results."""
+
+    def __init__(self, folder: JobFolder, settings: TrackingSettings, methods: Sequence[str]) -> None:
+        self.folder = folder
+        self.settings = settings
+        self.methods = methods
+        self._sizes: dict[str, int] = {}
+        self._histories: dict[str, History] = {}
+        self._start = now()
+
+    def start(self, inputs: Partition) -> None:
+        self._sizes = _sizes(inputs)
+
+    def progress(self, name: str, history: History) -> list[Record]:
+        """Take in a network's curves so far, and return the records that show them.
+
+        Args:
+            name: A method, or "encoder" for the one that all methods share. Further words, as in "bc fold 2", set
+                these curves apart from the method's own.
+        """
+        self._histories[name] = list(history)
+        return [self._record(method) for method in self.methods if name.split()[0].lower() in (method, ENCODER)]
 
     def finish(self, outcome: JobResult) -> None:
         """Write the records into the job's folder, from where a tracker sends them."""
         verdict, single = outcome.verdict, self.folder.sweep is None
         for row in outcome.evaluation.rows:
             method = row["method"]
-            record = self.records[method]
-            record.history, record.metrics = outcome.contenders[method].history, _metrics(row)
+            self._histories[method] = outcome.contenders[method].history
+            record = self._record(method)
+            record.metrics = _metrics(row)
             record.tags = {
                 "verdict": verdict.text,
                 "runaway": str(row["runaway"]),
@@ -53,16 +65,62 @@ class JobRuns:
             record.save(self.folder.path, method)
 
     def finished(self) -> list[Record]:
-        """The stored records, with the experiment and the model that the tracking settings ask for now."""
+        """The stored records, with the experiment, the model and the swept settings that the command asks for now."""
         return [
-            replace(record, experiment=str(self.settings.experiment), model=self._model(record))
+            replace(
+                record,
+                experiment=str(self.settings.experiment),
+                model=self._model(record),
+                swept=[key for key in map(_parameter, self.folder.swept) if key in record.params],
+            )
             for record in saved_records(self.folder.path)
         ]
+
+    def _record(self, method: str) -> Record:
+        folder = self.folder
+        state = folder.state()
+        settings = {**folder.swept, **flatten(effective(folder.config))}
+        params = {_parameter(key): value for key, value in settings.items()}
+        params |= {"dataset": state["dataset"], "generator": folder.generator, "data_fingerprint": state["fingerprint"]}
+        return Record(
+            self._name(method, state["dataset"]),
+            str(self.settings.experiment),
+            f"{state['key']}-{method}",
+            params | self._sizes | {"method": method},
+            history=self._curves(method),
+            parent=None if folder.sweep is None else read_json(folder.sweep / SWEEP_FILE),
+            swept=[_parameter(key) for key in folder.swept],
+            start=self._start + self.methods.index(method),  # MLflow lists runs by their start
+        )
+
+    def _name(self, method: str, dataset: str) -> str:
+        swept = [f"{key}={value}" for key, value in self.folder.swept.items() if key not in _NAMED_ALREADY]
+        name = f"{method} | {' '.join([*swept, self.folder.name])} | {dataset}"
+        if len(name) > _LONGEST_NAME:
+            name = f"{name[: _LONGEST_NAME - 12]}... {digest(self.folder.config)}"
+        return name
+
+    def _curves(self, method: str) -> History:
+        """The method's `train/loss`, beside such as `train/encoder/loss` and `train/fold_2/loss`."""
+        curves = []
+        for name, history in self._histories.items():
+            owner, *words = name.split()
+            if owner.lower() == ENCODER:
+                words.insert(0, ENCODER)
+            elif owner != method:
+                continue
+            infix = f"/{_parameter('_'.join(words))}/" if words else "/"
+            curves += [{key.replace("/", infix, 1): value for key, value in epoch.items()} for epoch in history]
+        return curves
 
     def _model(self, record: Record) -> str | None:
         wanted = self.folder.sweep is None if self.settings.log_model is None else self.settings.log_model
         model = f"models/{record.params['method']}"
         return model if wanted and record.tags["chosen"] == "True" and (self.folder.path / model).is_dir() else None
+
+
+def _parameter(key: str) -> str:
+    return re.sub(r"[^\w.-]", "_", key, flags=re.ASCII)
 
 
 def _sizes(inputs: Partition) -> dict[str, int]:

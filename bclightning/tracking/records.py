@@ -36,6 +36,8 @@ class Record:
     """The `name` and `key` of the sweep's run."""
     is_sweep: bool = False
     """A sweep's run is made by its first job and filled in at the end, and again after each rerun."""
+    swept: list[str] = field(default_factory=list)
+    """The parameters that vary in the run's sweep, for the saved view to show."""
     status: str = "FINISHED"
     start: int = field(default_factory=now)
     end: int | None = None

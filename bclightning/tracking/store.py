@@ -2,6 +2,7 @@
 
 import json
 import platform
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
@@ -18,7 +19,7 @@ from bclightning.tracking.credentials import connectable, scrub
 from bclightning.tracking.database import open_database
 from bclightning.tracking.packaging import has_model, log_model
 from bclightning.tracking.records import Record, now
-from bclightning.tracking.view import VIEW_TAG, saved_view
+from bclightning.tracking.view import VIEW_TAG, updated_view
 
 _KEY_TAG = "bclightning.key"
 
@@ -27,21 +28,21 @@ class Store:
     def __init__(self, uri: str) -> None:
         self.client = open_database(uri) if uri.startswith(SQLITE) else MlflowClient(connectable(uri))
 
-    def experiment(self, name: str) -> tuple[str, str]:
-        """The name and id of the experiment that takes the runs meant for `name`."""
+    def experiment(self, name: str, swept: Sequence[str]) -> tuple[str, str]:
+        """The name and id of the experiment that takes the runs meant for `name`, with a view of `swept`."""
         found = self.client.get_experiment_by_name(name)
         if found is None:
-            tags = {"mlflow.experimentKind": "custom_model_development", VIEW_TAG: saved_view()}
+            tags = {"mlflow.experimentKind": "custom_model_development", VIEW_TAG: updated_view(None, swept)}
             try:
                 return name, str(self.client.create_experiment(name, tags=tags))
             except MlflowException:  # another process was first
                 if (found := self.client.get_experiment_by_name(name)) is None:
                     raise
         if found.lifecycle_stage != "active":  # a deleted experiment keeps its name and takes no runs
-            return self.experiment(f"{name} (new)")
-        if VIEW_TAG not in found.tags:
+            return self.experiment(f"{name} (new)", swept)
+        if view := updated_view(found.tags.get(VIEW_TAG), swept):
             with suppress(MlflowException):  # one may be allowed to add runs, and nothing else
-                self.client.set_experiment_tag(found.experiment_id, VIEW_TAG, saved_view())
+                self.client.set_experiment_tag(found.experiment_id, VIEW_TAG, view)
         return name, str(found.experiment_id)
 
     def start(self, experiment_id: str, record: Record, lock_folder: Path) -> tuple[str, bool]:
@@ -57,13 +58,12 @@ class Store:
             tags["mlflow.parentRunId"] = self._lasting_run(experiment_id, parent["name"], parent["key"], lock_folder)
         return str(self.client.create_run(experiment_id, record.start, tags, record.name).info.run_id), False
 
-    def send(self, run_id: str, record: Record, epochs_sent: int | None, results: bool) -> None:
-        """In one batch: the settings unless anything was sent before, the new epochs, and the results if asked."""
-        first = epochs_sent is None
-        params = [Param(name, scrub(str(value))[:6000]) for name, value in record.params.items() if first]
+    def send(self, run_id: str, record: Record, results: bool) -> None:
+        """In one batch: the record's settings and curves, and its results if asked."""
+        params = [Param(name, scrub(str(value))[:6000]) for name, value in record.params.items()]
         metrics = [
             Metric(name, value, now(), int(epoch["epoch"]))
-            for epoch in record.history[epochs_sent:]
+            for epoch in record.history
             for name, value in epoch.items()
             if name != "epoch" and value is not None
         ]
@@ -73,7 +73,7 @@ class Store:
             metrics += [Metric(name, value, now(), 0) for name, value in known.items()]
             tags = [RunTag(*tag) for tag in (_versions() | record.tags).items()]
         self.client.log_batch(run_id, metrics, params, tags)
-        if first and (dataset := _dataset(record)):
+        if (results or "n_train" in record.params) and (dataset := _dataset(record)):
             self.client.log_inputs(run_id, [DatasetInput(dataset, [InputTag("mlflow.data.context", "training")])])
 
     def finish(self, run_id: str, record: Record, folder: Path) -> None:

@@ -4,7 +4,7 @@ import shlex
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,24 @@ from bclightning.tracking.records import RECORDS, Record, saved_records
 class _Run:
     id: str
     finished: bool
-    epochs_sent: int | None = None
+    params: dict[str, Any] = field(default_factory=dict)
+    points: set[tuple[str, float]] = field(default_factory=set)
+    """The name and epoch of each point of a curve that was sent."""
+
+    def news(self, record: Record) -> Record:
+        """The record without what was sent before. The rest counts as sent from now on."""
+        history = [
+            {
+                name: value
+                for name, value in epoch.items()
+                if name == "epoch" or (name, epoch["epoch"]) not in self.points
+            }
+            for epoch in record.history
+        ]
+        self.points |= {(name, epoch["epoch"]) for epoch in history for name in epoch}
+        params = {} if record.params == self.params else record.params
+        self.params = dict(record.params)
+        return replace(record, params=params, history=history)
 
 
 class Tracker:
@@ -43,8 +60,7 @@ class Tracker:
         """Show a run in progress, with its curves so far."""
         with self._guarded() as active:
             if active and not (run := self._run(record)).finished:
-                self._call("send", run.id, record, run.epochs_sent, False)
-                run.epochs_sent = len(record.history)
+                self._call("send", run.id, run.news(record), False)
 
     def publish(self, record: Record) -> bool:
         """Send a whole run, and say whether anything was sent. One that is finished there only gets a missing model."""
@@ -53,7 +69,7 @@ class Tracker:
                 run = self._run(record)
                 if run.finished:
                     return bool(record.model and self._call("add_model", run.id, self.folder / record.model))
-                self._call("send", run.id, record, run.epochs_sent, True)
+                self._call("send", run.id, run.news(record), True)
                 self._call("finish", run.id, record, self.folder)
                 del self._runs[record.key]
                 return True
@@ -89,7 +105,7 @@ class Tracker:
 
     def _run(self, record: Record) -> _Run:
         if (name := record.experiment) not in self._experiments:
-            self._experiments[name] = self._call("experiment", experiment_name(str(self.uri), name))
+            self._experiments[name] = self._call("experiment", experiment_name(str(self.uri), name), record.swept)
         if record.key not in self._runs:
             self._runs[record.key] = _Run(*self._call("start", self._experiments[name][1], record, self.lock_folder))
         return self._runs[record.key]

@@ -52,8 +52,6 @@ class Entry:
         return None
 
     def write(self, tensors: Tensors) -> None:
-        for leftover in self.path.parent.glob(f".{self.path.stem}.*.partial"):
-            leftover.unlink()
         stored = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
         write_bytes(self.path, save(stored, {"checksum": _checksum(stored)}))
 

@@ -1,17 +1,18 @@
 """A job's folder, and the file in it that says how far the job has come."""
 
+import csv
 import uuid
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from bclightning.errors import DataWarning, InputError, listing
-from bclightning.files import read_json, write_json
+from bclightning.files import read_json, remove_abandoned, write_json
 from bclightning.jobs.store.damage import damaged_file
 from bclightning.settings.stored import Config, digest, effective
 
@@ -51,6 +52,8 @@ class JobFolder:
     """The job's settings as they were given, by which the folder is known for its own."""
     generator: str
     sweep: Path | None = None
+    swept: Mapping[str, str] = field(default_factory=dict)
+    """The job's overrides in which other jobs of its sweep differ."""
 
     @property
     def name(self) -> str:
@@ -84,6 +87,19 @@ class JobFolder:
         if fingerprint is not None and "fingerprint" not in state:
             self.update(fingerprint=fingerprint)
         return state.get("status") == "finished"
+
+    def remove_abandoned(self) -> None:
+        """Remove the half-written files of killed attempts. The user's own folders beside the job's are not searched."""
+        remove_abandoned(self.path)
+        for name in (*_OUTPUTS, REPLACED):
+            remove_abandoned(self.path / name, depth=4)
+
+    def validation_loss(self) -> float | None:
+        """Of a finished job's chosen method. None if it has none."""
+        chosen = self.state().get("chosen")
+        with (self.path / "results.csv").open(encoding="utf-8-sig", newline="") as file:
+            losses = [row["val_balanced_bce"] for row in csv.DictReader(file) if row["method"] == chosen]
+        return float(losses[0]) if losses and losses[0] else None
 
     def note_failure(self, message: str) -> None:
         """Finished results stay finished, and a folder that is not this job's is left alone."""
