@@ -1,5 +1,6 @@
 import logging
 import os
+import shutil
 import warnings
 
 import numpy as np
@@ -25,6 +26,21 @@ def _quiet_lightning():
 def workdir(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture(scope="session")
+def _empty_store(tmp_path_factory):
+    from bclightning.tracking.database import open_database
+
+    file = tmp_path_factory.mktemp("store") / "mlflow.db"
+    open_database(f"sqlite:///{file}")
+    return file
+
+
+@pytest.fixture
+def mlflow_store(_empty_store, workdir):
+    """An empty MLflow store in the working folder, which spares a test the seconds that creating one takes."""
+    shutil.copy(_empty_store, workdir)
 
 
 @pytest.fixture

@@ -84,7 +84,7 @@ def _run(job: JobFolder, config: DictConfig) -> None:
     if (tracking := _tracking(config)).enabled and os.environ.get("RANK", "0") == "0":
         warm_up(tracking_uri(tracking.uri))
     settings = typed(TrainSettings, config)
-    remove_abandoned(settings.cache_path, depth=2)
+    remove_abandoned(settings.cache_path, depth=1)
     from bclightning.cli.processes import run_on_all_devices
 
     run_on_all_devices(job, settings)

@@ -19,6 +19,7 @@ from bclightning.cli.arguments import readable
 from bclightning.cli.cluster import settle_rank
 from bclightning.cli.faults import explain
 from bclightning.cli.terminal import complain
+from bclightning.cli.threads import let_threads_sleep
 from bclightning.errors import DataWarning, RunawayWarning
 from bclightning.tracking.credentials import scrub
 
@@ -69,6 +70,7 @@ def short_errors() -> Iterator[None]:
 
 
 def _prepare_process() -> None:
+    let_threads_sleep()
     for name, value in {
         _WANTS_TRACEBACK: os.environ.get("HYDRA_FULL_ERROR", "0"),
         "MLFLOW_DISABLE_TELEMETRY": "true",

@@ -14,7 +14,6 @@ from bclightning.settings.stored import digest, effective, flatten
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.records import Record, now, saved_records
 
-
 ENCODER = "encoder"
 
 _NAMED_ALREADY = ("generator", "rho", "seed")

@@ -10,7 +10,8 @@ from simulated_device import DEVICE, simulated_device
 from support import TABLE, command, results, train
 
 from bclightning.cli import gpus, processes
-from bclightning.jobs import loop, ranks
+from bclightning.jobs import devices
+from bclightning.jobs.fit import trainer as job_trainer
 from bclightning.jobs.store.folder import JobFolder
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.job import TrainerSettings
@@ -36,7 +37,7 @@ def test_a_whole_job_on_a_device_gives_the_hosts_result(patients, monkeypatch, f
         def on_device(accelerator, **others):
             return Trainer(**others, strategy=type(strategy)(DEVICE, accelerator=strategy.accelerator))
 
-        monkeypatch.setattr(loop, "Trainer", on_device)
+        monkeypatch.setattr(job_trainer, "Trainer", on_device)
         found = train("device", *arguments)
     np.testing.assert_allclose(found["test_balanced_bce"], expected["test_balanced_bce"], atol=0.02)
 
@@ -65,13 +66,13 @@ def test_a_job_names_its_device_and_a_gpu_that_torch_cannot_use(patients, monkey
 def test_apples_gpu_is_taken_where_it_can_do_the_work(monkeypatch, trainer, size, device):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    monkeypatch.setattr(ranks, "world_size", lambda: size)
-    assert ranks.device_of(TrainerSettings(**trainer)).type == device
+    monkeypatch.setattr(devices, "world_size", lambda: size)
+    assert devices.device_of(TrainerSettings(**trainer)).type == device
 
 
 def test_parallel_jobs_spread_over_the_gpus_and_a_finished_one_frees_its_own(four_gpus, monkeypatch, tmp_path):
     jobs, placed = [], []
-    monkeypatch.setattr(processes, "train", lambda job, settings: placed.append(ranks.device_of(settings.trainer)))
+    monkeypatch.setattr(processes, "train", lambda job, settings: placed.append(devices.device_of(settings.trainer)))
 
     def next_job():
         jobs.append({})

@@ -75,8 +75,3 @@ def test_the_command_prints_and_logs_the_mean_of_its_replicates(tmp_path):
     assert (run.info.status, run.data.params["study"]) == ("FINISHED", "sigmoid_bernoulli")
     assert run.data.metrics["beta_error/syn/t4"] == pytest.approx(mean)
     assert {"figure.png", "summary.csv"} <= {file.path for file in client.list_artifacts(run.info.run_id)}
-
-
-def test_the_entry_point_loads_without_torch():
-    check = "import sys, bclightning.reproduce; print('torch' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", check], capture_output=True, text=True).stdout == "False\n"

@@ -12,27 +12,17 @@ from mlflow.exceptions import MlflowException
 from support import ROOT, mlflow_runs
 
 from bclightning.errors import DataWarning, InputError
+from bclightning.jobs.store.folder import JobFolder
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking import connection, database, store
 from bclightning.tracking.addresses import directions, tracking_uri
+from bclightning.tracking.job_runs import JobRuns
 from bclightning.tracking.records import Record, saved_records
 from bclightning.tracking.tracker import Tracker
-from bclightning.tracking.view import VIEW_TAG
+from bclightning.tracking.view import VIEW_TAG, updated_view
 
 JOB = ROOT / "tests/fixtures/job-v1"
 ARN = "arn:aws:sagemaker:eu-west-1:000000000000:mlflow-tracking-server/team"
-
-
-@pytest.fixture(scope="module")
-def empty_store(tmp_path_factory):
-    file = tmp_path_factory.mktemp("store") / "mlflow.db"
-    database.open_database(f"sqlite:///{file}")
-    return file
-
-
-@pytest.fixture
-def store_in_workdir(empty_store, workdir):
-    shutil.copy(empty_store, workdir)
 
 
 def tracker(folder, uri=None):
@@ -61,7 +51,7 @@ def test_an_interrupted_creation_leaves_no_store(workdir, monkeypatch):
     assert not list(workdir.glob("*.db"))
 
 
-def test_a_broken_store_keeps_its_runs(store_in_workdir, workdir):
+def test_a_broken_store_keeps_its_runs(mlflow_store, workdir):
     sql("mlflow.db", "INSERT INTO runs (run_uuid, experiment_id) VALUES ('kept', 0)")
     sql("mlflow.db", "DELETE FROM experiments")
     sql("mlflow.db", "UPDATE alembic_version SET version_num = 'unknown'")
@@ -77,7 +67,7 @@ def test_a_file_that_is_no_database_is_left_alone(workdir):
     assert (workdir / "mlflow.db").read_text() == "my notes " * 100
 
 
-def test_a_released_record_gets_its_data_set_and_every_column_of_the_view(store_in_workdir, workdir):
+def test_a_released_record_gets_its_data_set_and_every_column_of_the_view(mlflow_store, workdir):
     record = next(record for record in saved_records(JOB) if record.params["method"] == "bc")
     record.artifacts = {}
     (sending := tracker(workdir)).publish(record)
@@ -87,12 +77,44 @@ def test_a_released_record_gets_its_data_set_and_every_column_of_the_view(store_
     assert json.loads(used.dataset.profile) == {"num_rows": 300}
     view = json.loads(json.loads(client.get_experiment(run.info.experiment_id).tags[VIEW_TAG])["state"])
     columns = [column.replace("`", "").split(".", 1) for column in view["selectedColumns"]]
-    assert {"test/balanced_bce", "validated/delta0", "method", "generator", "rho"} <= {name for _, name in columns}
+    assert {"test/balanced_bce", "test/roc_auc", "method", "generator", "rho"} <= {name for _, name in columns}
     assert all(name in getattr(run.data, kind) for kind, name in columns if kind != "attributes")
     assert f"/#/experiments/{run.info.experiment_id}/runs?viewStateShareKey=bclightning" in sending.directions()
 
 
-def test_a_finished_run_gets_a_missing_model_once(store_in_workdir):
+def test_an_earlier_releases_view_is_ranked_by_validation_and_a_users_own_order_is_kept(mlflow_store, workdir):
+    def tag(state):
+        return json.dumps(state | {"name": "Scores", "state": json.dumps(state)})
+
+    test_loss = "metrics.`test/balanced_bce`"
+    released = {"selectedColumns": [test_loss, "params.`n0`"], "orderByKey": test_loss, "orderByAsc": True}
+    client = mlflow_runs()[0]
+    experiment = client.create_experiment("trial", tags={VIEW_TAG: tag(released)})
+    tracker(workdir).publish(Record("run", "trial", swept=["optimizer.lr"]))
+    stored = client.get_experiment(experiment).tags[VIEW_TAG]
+    view = json.loads(json.loads(stored)["state"])
+    assert view["orderByKey"] == json.loads(stored)["orderByKey"] == "metrics.`validated/val_balanced_bce`"
+    assert {"params.`optimizer.lr`", "params.`n0`", "metrics.`test/roc_auc`"} <= set(view["selectedColumns"])
+    assert updated_view(stored, ["optimizer.lr"]) is None
+    assert json.loads(updated_view(tag(view | {"orderByKey": "mine"}), ["other"]))["orderByKey"] == "mine"
+
+
+def test_a_run_gets_each_point_of_the_encoders_the_folds_and_its_own_curves_once(mlflow_store, workdir):
+    folder = JobFolder(workdir, {"rho": 1.0, "seed": 0}, "smote", swept={"data.path": "long" * 99})
+    folder.claim("fingerprint")
+    folder.update(dataset="scans")
+    runs, sending = JobRuns(folder, TrackingSettings(), ["syn", "bc"]), tracker(workdir)
+    history = [{"epoch": epoch, "train/loss": 1 / (epoch + 1)} for epoch in range(2)]
+    for name, epochs in [("encoder", 1), ("encoder", 2), ("bc fold 1", 2), ("bc", 1), ("bc", 2)]:
+        for record in runs.progress(name, history[:epochs]):
+            sending.update(record)
+    client, (corrected, plain) = mlflow_runs()
+    assert set(plain.data.metrics) == {"train/encoder/loss"}
+    for name in ("train/encoder/loss", "train/fold_1/loss", "train/loss"):
+        assert [point.value for point in client.get_metric_history(corrected.info.run_id, name)] == [1, 0.5]
+
+
+def test_a_finished_run_gets_a_missing_model_once(mlflow_store):
     record = Record("run", "trial")
     assert [tracker(JOB).publish(record) for _ in range(2)] == [True, False]
     record.model = "models/bc"
@@ -102,7 +124,7 @@ def test_a_finished_run_gets_a_missing_model_once(store_in_workdir):
 
 
 @pytest.mark.slow
-def test_a_second_process_sends_and_this_one_takes_over_when_it_is_gone(store_in_workdir, workdir):
+def test_a_second_process_sends_and_this_one_takes_over_when_it_is_gone(mlflow_store, workdir):
     uri, record = tracking_uri(None), Record("run", "trial", history=[{"epoch": 0, "loss": 2.0}])
     with mock.patch.dict(sys.modules):
         del sys.modules["mlflow"]

@@ -89,7 +89,7 @@ class JobFolder:
         return state.get("status") == "finished"
 
     def remove_abandoned(self) -> None:
-        """Remove the half-written files of killed attempts. The user's own folders beside the job's are not searched."""
+        """Remove the half-written files of killed attempts. The user's own subfolders are not searched."""
         remove_abandoned(self.path)
         for name in (*_OUTPUTS, REPLACED):
             remove_abandoned(self.path / name, depth=4)
