@@ -29,6 +29,8 @@ class Method:
         corrects: Whether it adds the measured bias Δ̂₀ to its loss.
         guarded: Whether `Guards` apply, so that validation chooses among several strengths.
         on_logits: Whether it is a loss or a sampler for a training loop, which the full-batch solver cannot fit.
+        takes_loss: Whether it trains with a loss that the user gives.
+        baseline: For a correction, the method that it equals at strength 0.
     """
 
     name: str
@@ -37,6 +39,8 @@ class Method:
     corrects: bool = False
     guarded: bool = False
     on_logits: bool = False
+    takes_loss: bool = False
+    baseline: str | None = None
 
     @property
     def balances(self) -> bool:
@@ -53,6 +57,11 @@ class Method:
         """Whether it combines several models, and so is no single objective."""
         return self.balancing is Balancing.BLEND
 
+    @property
+    def is_rival(self) -> bool:
+        """Whether it is what one would do without this package: balancing with no synthetic rows and no correction."""
+        return self.balances and not (self.synthesises or self.corrects or self.blends)
+
 
 TABLE = {
     method.name: method
@@ -62,11 +71,18 @@ TABLE = {
         Method("adjusted", "logit adjustment", Balancing.OFFSETS, on_logits=True),
         Method("sampled", "a balanced sampler", Balancing.SAMPLER, on_logits=True),
         Method("focal", "focal loss", Balancing.WEIGHTS, on_logits=True),
-        Method("custom", "your own loss", Balancing.OFFSETS, on_logits=True),
-        Method("bc_logits", "the correction on logits", Balancing.OFFSETS, corrects=True, on_logits=True),
+        Method("custom", "your own loss", Balancing.OFFSETS, on_logits=True, takes_loss=True),
+        Method(
+            "bc_logits",
+            "the correction on logits",
+            Balancing.OFFSETS,
+            corrects=True,
+            on_logits=True,
+            baseline="adjusted",
+        ),
         Method("syn", "synthetic rows", Balancing.SYNTHESIS),
-        Method("bc_paper", "the paper's correction", Balancing.SYNTHESIS, corrects=True),
-        Method("bc", "the guarded correction", Balancing.SYNTHESIS, corrects=True, guarded=True),
+        Method("bc_paper", "the paper's correction", Balancing.SYNTHESIS, corrects=True, baseline="syn"),
+        Method("bc", "the guarded correction", Balancing.SYNTHESIS, corrects=True, guarded=True, baseline="syn"),
         Method("auto", "the blend", Balancing.BLEND),
     )
 }

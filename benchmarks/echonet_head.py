@@ -11,8 +11,9 @@ from heads import fit, train_settings
 
 from bclightning.cli.train import load
 from bclightning.jobs.context import JobContext
+from bclightning.jobs.encoded import encode
 from bclightning.jobs.features import data_fingerprint
-from bclightning.jobs.partitions import prepare
+from bclightning.jobs.partitions import partitions
 
 RECIPES = {
     "sgd 0.001": ["optimizer.lr=0.001"],
@@ -36,7 +37,7 @@ def main() -> None:
         for name, recipe in RECIPES.items():
             for rho, method in [(1.0, "weighted"), (1.0, "bc"), (0.2, "bc")]:
                 own = train_settings([*common, *recipe, f"rho={rho}"])
-                contest = fit(prepare(loaded, own, host), own, method).outcome.contest
+                contest = fit(encode(partitions(loaded, own)[0], own, host), own, method).outcome.contest
                 rows.append((name, f"{method}, rho {rho}", contest.best[contest.leader]["score"]))
     print(
         pd.DataFrame(rows, columns=["recipe", "model", "bce"])

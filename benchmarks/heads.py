@@ -22,13 +22,14 @@ from bclightning.cli.config import built, typed
 from bclightning.cli.running import CONFIG_DIR
 from bclightning.data.memory import load_arrays
 from bclightning.jobs.context import JobContext
+from bclightning.jobs.encoded import Encoded, encode
 from bclightning.jobs.fit.heads import head_data, head_module
-from bclightning.jobs.partitions import Partition, prepare
+from bclightning.jobs.partitions import partitions
+from bclightning.jobs.verdict import Evidence, judge
 from bclightning.objective import class_logits, sample_losses
 from bclightning.rows import Labelled
 from bclightning.scoring.selection import balanced_mean
 from bclightning.settings.commands import TrainSettings
-from bclightning.synthesis.diagnostics import findings
 
 
 class LowestLoss(Callback):
@@ -53,7 +54,7 @@ def train_settings(overrides: list[str]) -> TrainSettings:
         return built(typed(TrainSettings, compose("train", overrides)), "generator")
 
 
-def fit(inputs: Partition, settings: TrainSettings, method: str, *callbacks: Callback) -> BiasCorrectedModule:
+def fit(inputs: Encoded, settings: TrainSettings, method: str, *callbacks: Callback) -> BiasCorrectedModule:
     module, trainer = (
         head_module(inputs, settings, method, None),
         quiet_trainer(callbacks=list(callbacks), **settings.trainer.arguments()),
@@ -64,12 +65,13 @@ def fit(inputs: Partition, settings: TrainSettings, method: str, *callbacks: Cal
 
 @torch.no_grad()
 def losses(module: BiasCorrectedModule, part: Labelled) -> torch.Tensor:
-    return sample_losses(class_logits(module(part.rows)).double(), part.labels)
+    return sample_losses(class_logits(module(part.values)).double(), part.labels)
 
 
-def split_inputs(X: np.ndarray, y: np.ndarray, settings: TrainSettings) -> Partition:
+def split_inputs(X: np.ndarray, y: np.ndarray, settings: TrainSettings) -> Encoded:
     numbers = {"numeric": [str(column + 1) for column in range(X.shape[1])]}
-    return prepare(load_arrays(X, y, "data", numbers), settings, JobContext())
+    (partition,) = partitions(load_arrays(X, y, "data", numbers), settings)
+    return encode(partition, settings, JobContext())
 
 
 def on_tables(settings: TrainSettings, folder: Path, splits: int) -> None:
@@ -80,9 +82,11 @@ def on_tables(settings: TrainSettings, folder: Path, splits: int) -> None:
         for seed in range(splits):
             own, lowest = replace(settings, seed=seed), LowestLoss()
             inputs, row = split_inputs(frame.to_numpy(float), y, own), {"table": file.stem}
+            tested = inputs.partition.split.test
+            test = inputs.partition.labelled(inputs.features[tested], tested)
             for method in dict.fromkeys([*own.methods, "syn", "bc"]):
                 module = fit(inputs, own, method, *[lowest] * (method == "bc"))
-                row[method] = balanced_mean(losses(module, inputs.test), inputs.test.labels).value
+                row[method] = balanced_mean(losses(module, test), test.labels).value
                 row |= {"bc_paper ran away": module.runaway} if method == "bc_paper" else {}
             rows.append(row | {"lowest bc objective": lowest.value})
             print(rows[-1], flush=True)
@@ -109,7 +113,7 @@ def verdicts(settings: TrainSettings, runs: int) -> None:
         own = replace(settings, seed=seed)
         inputs = split_inputs(*mirrored_classes(seed), own)
         validated = {method: losses(fit(inputs, own, method), inputs.validation) for method in ("syn", "bc")}
-        answers[findings(validated, inputs.validation.labels)[0].answer] += 1
+        answers[judge(Evidence.of(validated, inputs.validation.labels)).findings[0].answer] += 1
     print(dict(answers))
 
 

@@ -10,8 +10,14 @@ defaults:
   - tracking: mlflow
 
 seed: 0
-methods: [raw, weighted, syn, bc_paper, bc] # and auto, which tables and images add
+methods: [raw, weighted, syn, bc_paper, bc] # and auto; in Lightning also adjusted, sampled, focal, bc_logits, custom
+loss: # of the method custom: called with logits and class indices; give its arguments as +loss.NAME=VALUE
+  _target_: null # its class, such as torch.nn.CrossEntropyLoss
 calibrate: true # scale each method's logits on held-out rows, so that probabilities are not overconfident
+
+data: # for every kind of data
+  positive: null # of two classes, the one that scores and decisions are about; null: the rarer in training
+  folds: null # test every row once, in this many folds, and save a model of all rows; null: one split
 
 decision: # at most one aim for the threshold; with none, both classes count alike
   recall: null # the share of rare cases to catch

@@ -16,15 +16,15 @@ from bclightning.data.loaded import Context, Loaded
 from bclightning.distributed import decided_by_first, is_first
 from bclightning.errors import InputError
 from bclightning.files import write_bytes
-from bclightning.jobs.context import History, JobContext
+from bclightning.jobs.context import History, JobContext, Overview
 from bclightning.jobs.features import data_fingerprint
 from bclightning.jobs.job import run_job
-from bclightning.jobs.partitions import Partition
 from bclightning.jobs.store.folder import JobFolder
 from bclightning.jobs.store.outputs import write_outputs
 from bclightning.reports.page import write_report
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.fields import nearest
+from bclightning.settings.job import DATA_RULES
 from bclightning.tracking.job_runs import JobRuns
 from bclightning.tracking.tracker import Tracker
 
@@ -44,9 +44,9 @@ def train(folder: JobFolder, settings: TrainSettings) -> None:
 
 
 def load(settings: TrainSettings, context: JobContext) -> Loaded:
-    arguments = dict(settings.data)
+    arguments = {key: value for key, value in settings.data.items() if key not in DATA_RULES}
     loader = get_method(arguments.pop("_target_"))
-    known = list(inspect.signature(loader).parameters)[1:]
+    known = list(inspect.signature(loader).parameters)[1:] + list(DATA_RULES)
     stream = settings.encoder.pretrained
     reading = Context(
         settings.cache_path, settings.read, context.remember("frames"), context.progress, context.say, stream
@@ -96,18 +96,18 @@ def _lead(folder: JobFolder, settings: TrainSettings, loaded: Loaded, context: J
 def _run(runs: JobRuns, settings: TrainSettings, loaded: Loaded, context: JobContext, tracker: Tracker) -> None:
     folder = runs.folder
 
-    def on_inputs(inputs: Partition) -> None:
-        if inputs.preprocessing.table is not None:
-            show_columns(inputs.preprocessing.table, briefly=folder.sweep is not None)
-        runs.start(inputs)
+    def on_start(overview: Overview) -> None:
+        if overview.table is not None:
+            show_columns(overview.table, briefly=folder.sweep is not None)
+        runs.start(overview)
 
     def on_history(name: str, history: History) -> None:
         for record in runs.progress(name, history):
             tracker.update(record)
 
-    outcome = run_job(loaded, settings, replace(context, on_inputs=on_inputs, on_history=on_history))
-    assert outcome is not None
+    result = run_job(loaded, settings, replace(context, on_start=on_start, on_history=on_history))
+    assert result is not None
     write_bytes(folder.path / "config.yaml", OmegaConf.to_yaml(dict(folder.config)).encode())
-    write_outputs(folder.path, outcome, folder.generator, settings.export_synthetic)
-    runs.finish(outcome)
-    folder.update(status="finished", **outcome.facts())
+    write_outputs(folder.path, result, folder.generator, settings.export_synthetic)
+    runs.finish(result)
+    folder.update(status="finished", **result.facts())

@@ -9,37 +9,39 @@ from sklearn.decomposition import PCA
 from sklearn.metrics import precision_recall_curve, roc_curve
 from torch import Tensor
 
+from bclightning.jobs.bias import Bias
 from bclightning.jobs.evaluation import Evaluation
 from bclightning.jobs.fitted import FittedMethod
-from bclightning.jobs.partitions import Partition
 from bclightning.jobs.reliance import column_reliance
-from bclightning.scoring.priors import shift_logits
+from bclightning.methods import TABLE
 from bclightning.synthesis.diagnostics import RowPair
 
 _POINTS = 200
 
 
 def curves(
-    inputs: Partition, contenders: Mapping[str, FittedMethod], chosen: str, tested: Evaluation
+    fitted: Mapping[str, FittedMethod], chosen: str, tested: Evaluation, bias: Mapping[str, Bias]
 ) -> dict[str, Any]:
-    classes, (_, labels, row_weights) = inputs.loaded.classes, inputs.test
-    positive, weights = (labels == len(classes) - 1).numpy(), None if row_weights is None else row_weights.numpy()
-    plotted: dict[str, Any] = {"classes": list(map(str, classes)), "methods": {}}
-    for method, logits in tested.test_logits.items():
-        real = shift_logits(logits, [1.0] * len(classes), inputs.prevalence).softmax(1)
-        plotted["methods"][method] = _test_curves(real[:, -1].numpy(), positive, weights)
-    shown = next((method for method in ("bc", "bc_paper", "syn") if method in contenders), next(iter(contenders)))
-    if sides := tested.majority[shown][-1:]:
-        plotted["losses"] = {"method": shown, **_histograms(sides[0].losses(contenders[shown].as_trained))}
-        plotted["projection"] = _projection(sides + tested.minority[-1:])
-    if len(classes) == 2:
-        plotted["tradeoff"] = _tradeoff(tested.test_logits[chosen].softmax(1)[:, 1].numpy(), positive)
-    plotted["reliance"] = column_reliance(contenders[chosen].model, inputs.validation)
+    model = fitted[chosen].model
+    positive = (tested.labels == len(model.classes) - 1).numpy()
+    weights = None if tested.weights is None else tested.weights.numpy()
+    plotted: dict[str, Any] = {"classes": list(map(str, model.classes)), "methods": {}}
+    for method, scores in tested.scores.items():
+        plotted["methods"][method] = _test_curves(scores.risk.softmax(1)[:, -1].numpy(), positive, weights)
+    synthesising = [method for method in reversed(TABLE) if method in fitted and TABLE[method].synthesises]
+    shown = next(iter(synthesising or fitted))
+    if pairs := bias[shown].majority[-1:]:
+        plotted["losses"] = {"method": shown, **_histograms(pairs[0].losses(fitted[shown].as_trained))}
+        plotted["projection"] = _projection(pairs + bias[shown].minority[-1:])
+    if model.threshold is not None:
+        balanced = tested.scores[chosen].balanced.softmax(1)[:, 1].numpy()
+        plotted["tradeoff"] = _tradeoff(balanced, positive, weights, model.threshold)
+    plotted["reliance"] = column_reliance(model, fitted[chosen].encoded.validation)
     return plotted
 
 
 def _test_curves(probability: np.ndarray, positive: np.ndarray, weights: np.ndarray | None) -> dict[str, Any]:
-    """Of the rarest class against the others."""
+    """Of the last class against the others."""
     probability = np.nan_to_num(probability)
     precision, recall, _ = precision_recall_curve(positive, probability, sample_weight=weights)
     # scikit-learn's calibration curve takes no weights, so rows are drawn in proportion to theirs.
@@ -55,12 +57,25 @@ def _test_curves(probability: np.ndarray, positive: np.ndarray, weights: np.ndar
     return {name: [_thinned(axis).round(5).tolist() for axis in line] for name, line in lines.items()}
 
 
-def _tradeoff(scores: np.ndarray, positive: np.ndarray) -> dict[str, list[float]]:
-    """Counted rows: what a threshold just below each rare row's score would catch and flag."""
-    cuts = _thinned(np.unique(scores[positive]))
-    caught, flagged = (len(part) - np.searchsorted(np.sort(part), cuts) for part in (scores[positive], scores))
-    lines = {"recall": caught / positive.sum(), "precision": caught / flagged, "flagged": flagged / len(scores)}
-    return {name: line.round(5).tolist() for name, line in ({"threshold": cuts} | lines).items()}
+def _tradeoff(
+    scores: np.ndarray, positive: np.ndarray, weights: np.ndarray | None, threshold: float
+) -> dict[str, list[float]]:
+    """What a threshold just below each row's score would catch and flag, by weight.
+
+    Of many rows only some are kept, and always those on both sides of the model's `threshold`.
+    """
+    weights = np.ones(len(scores)) if weights is None else weights
+    order = np.flatnonzero(weights > 0)[np.argsort(np.nan_to_num(scores[weights > 0]))]
+    scores, positive, weights = np.nan_to_num(scores[order]), positive[order], weights[order]
+    above = np.searchsorted(scores, threshold, side="right")
+    kept = [_thinned(np.unique(scores)), _thinned(np.unique(scores[positive])), scores[max(above - 1, 0) : above + 1]]
+    cuts = np.unique(np.concatenate(kept))
+    first_flagged = np.searchsorted(scores, cuts)
+    flagged = weights[::-1].cumsum()[::-1][first_flagged]
+    caught = (weights * positive)[::-1].cumsum()[::-1][first_flagged]
+    shares = {"recall": caught / caught[0], "precision": caught / flagged, "flagged": flagged / flagged[0]}
+    lines = {name: share.round(5).tolist() for name, share in shares.items()}
+    return {"threshold": np.nextafter(cuts, -np.inf).tolist()} | lines
 
 
 def _thinned(values: np.ndarray) -> np.ndarray:
@@ -74,12 +89,14 @@ def _histograms(losses: list[Tensor]) -> dict[str, list[float]]:
     return {"edges": edges.tolist(), "real": real.tolist(), "synthetic": synthetic.tolist(), "means": means}
 
 
-def _projection(sides: list[RowPair]) -> list[dict[str, Any]]:
+def _projection(pairs: list[RowPair]) -> list[dict[str, Any]]:
     """Real and synthetic rows of each class on the real rows' first two principal components."""
-    samples = [[_thinned(rows.cpu().numpy()) for rows in (side.real, side.synthetic)] for side in sides]
-    real = np.concatenate([pair[0] for pair in samples], dtype=float)
+    real = np.concatenate([_thinned(pair.real.cpu().numpy()) for pair in pairs], dtype=float)
     if min(real.shape) < 2 or not real.std(0).any():
         return []
     components = PCA(2, svd_solver="randomized", random_state=0).fit(real)
-    points = [[components.transform(rows).T.round(3).tolist() for rows in pair] for pair in samples]
-    return [{"label": s.label, "real": p[0], "synthetic": p[1]} for s, p in zip(sides, points, strict=True)]
+
+    def points(rows: Tensor) -> list[list[float]]:
+        return components.transform(_thinned(rows.cpu().numpy())).T.round(3).tolist()
+
+    return [{"label": pair.label, "real": points(pair.real), "synthetic": points(pair.synthetic)} for pair in pairs]

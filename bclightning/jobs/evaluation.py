@@ -1,96 +1,116 @@
-"""Scoring a job's models: their bias on training and validation rows, then the test rows, once."""
+"""Scoring a job's models on the test rows, by the same metrics as the evaluate command."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bclightning.jobs.fitted import FittedMethod
 from bclightning.jobs.partitions import Partition
+from bclightning.jobs.row_scores import RowScores
 from bclightning.objective import sample_losses
-from bclightning.rows import CHUNK_VALUES, Labelled
-from bclightning.scoring.metrics import classification_metrics
+from bclightning.scoring.estimates import effective_count
+from bclightning.scoring.metrics import classification_metrics, ranking_metrics
+from bclightning.scoring.repeats import sampling_record
 from bclightning.scoring.selection import Estimate, balanced_mean
-from bclightning.settings.job import JobSettings
-from bclightning.synthesis import diagnostics
-from bclightning.synthesis.diagnostics import RowPair
-
-_DEFAULT_CAP = 4.0
 
 
-@dataclass(frozen=True)
 class Evaluation:
-    rows: list[dict[str, Any]]
-    """One for each method, as in results.csv."""
-    test_logits: dict[str, Tensor]
-    """For balanced classes."""
-    majority: dict[str, list[RowPair]]
-    """For each method, the rows behind its Δ̂₀."""
-    minority: list[RowPair]
-    decision: dict[str, Any] | None
-    """With two classes, what the chosen model's threshold does on the test rows."""
+    """Every method's scores on one test set, or on all folds together.
+
+    Args:
+        partition: Gives the rows' labels, weights and groups.
+        scores: Each method's, for the same rows.
+    """
+
+    def __init__(self, partition: Partition, scores: Mapping[str, RowScores]) -> None:
+        self.partition = partition
+        self.scores = scores
+        self.rows = next(iter(scores.values())).rows.numpy()
+        self.labels = partition.labels_of(self.rows)
+        self.weights = partition.weights_of(self.rows)
+        self.groups = partition.groups_of(self.rows)
+
+    def within(self, rows: np.ndarray) -> "Evaluation":
+        return Evaluation(self.partition, {method: one.within(rows) for method, one in self.scores.items()})
+
+    def figures(self, method: str, beta: float) -> dict[str, float]:
+        """The columns of results.csv that start with `test_`."""
+        scores = self.scores[method]
+        figures = classification_metrics(
+            scores.scored,
+            self.labels,
+            beta=beta,
+            weights=self.weights,
+            predicted=scores.predicted,
+            risk_logits=scores.risk,
+        )
+        figures["balanced_bce_se"] = self._loss(scores.scored).std_error
+        figures["shifted_balanced_bce"] = self._loss(scores.balanced).value
+        figures["uncalibrated_balanced_bce"] = self._loss(scores.uncalibrated).value
+        return {f"test_{name}": value for name, value in figures.items()}
+
+    def sampling(self) -> dict[str, Any]:
+        """What a sweep needs for its intervals."""
+        losses = {method: sample_losses(one.scored, self.labels) for method, one in self.scores.items()}
+        total = len(self.partition.loaded.labels)
+        return sampling_record(losses, self.labels, self.weights, self.groups, rows=self.rows, total=total)
+
+    def decision(self, fitted: FittedMethod) -> dict[str, Any] | None:
+        """With two classes, what a method's threshold does. With weights, the counts are sums of them."""
+        if fitted.model.threshold is None:
+            return None
+        flagged = self.scores[fitted.model.method].predicted == 1
+        positive = self.labels == 1
+        return {
+            "threshold": fitted.model.threshold,
+            "note": "" if fitted.threshold is None else fitted.threshold.note,
+            "met": fitted.threshold is None or fitted.threshold.met,
+            "label": str(fitted.model.classes[1]),
+            "caught": self._count(flagged & positive),
+            "missed": self._count(~flagged & positive),
+            "false_alarms": self._count(flagged & ~positive),
+            "rows": self._count(torch.ones_like(positive)),
+            "weighted": self.weights is not None,
+            "positive_units": self._units(positive),
+            "flagged_units": self._units(flagged),
+        }
+
+    def _loss(self, logits: Tensor) -> Estimate:
+        return balanced_mean(sample_losses(logits, self.labels), self.labels, self.weights, self.groups)
+
+    def _count(self, among: Tensor) -> float:
+        return int(among.sum()) if self.weights is None else float(self.weights[among].sum())
+
+    def _units(self, among: Tensor) -> float:
+        """How many equal, independent rows these are worth, if the rows of a group agree."""
+        mass = among.double() if self.weights is None else among * self.weights
+        return effective_count((mass if self.groups is None else self.groups.bincount(mass)).numpy())
 
 
-def evaluate(
-    inputs: Partition, settings: JobSettings, contenders: Mapping[str, FittedMethod], chosen: str
-) -> Evaluation:
-    data, guards, validation = inputs.augmentation, settings.guards, inputs.validation
-    most_rows = int(np.clip(CHUNK_VALUES // inputs.features.shape[1], 2000, 20_000))
-    kinds = {guards.blocks_for(method) for method in contenders}
-    by_kind = {kind: diagnostics.majority_comparisons(data, kind, most_rows) for kind in kinds}
-    majority = {method: by_kind[guards.blocks_for(method)] for method in contenders}
-    minority = diagnostics.minority_comparisons(data, most_rows) if any(by_kind.values()) else []
-    # The validation minority is new to the model too, so its Δ̂₁ also holds the model's overfitting.
-    unseen = [_with_real(side, validation) for side in minority]
-    rows, test_logits = [], {}
-    for method, one in contenders.items():
-        predict = diagnostics.memoised(one.as_trained)
-        bias = diagnostics.diagnose(predict, majority[method], minority, guards.loss_cap or _DEFAULT_CAP)
-        bias["delta1_validation"], bias["delta1_validation_se"] = diagnostics.discrepancy(predict, unseen)
-        test_logits[method] = one.model.balanced_logits(inputs.test.values)
-        tested, uncalibrated = _tested(inputs, one, test_logits[method], settings.f_beta)
-        leading = {name: tested[name] for name in ("test_balanced_bce", "test_roc_auc")} | {"delta0": math.nan}
-        epoch = math.nan if one.best_epoch is None else one.best_epoch
-        kept = {"strength": one.strength, "best_epoch": epoch, "runaway": one.runaway}
-        last = {"val_balanced_bce": one.loss, "test_uncalibrated_balanced_bce": uncalibrated}
-        last["threshold"] = math.nan if one.model.threshold is None else one.model.threshold
-        rows.append({"method": method} | leading | tested | bias | kept | last)
-    return Evaluation(rows, test_logits, majority, minority, _decision(inputs, contenders[chosen], test_logits[chosen]))
-
-
-def _with_real(side: RowPair, rows: Labelled) -> RowPair:
-    own = rows.labels == side.label
-    return side._replace(real=rows.values[own], real_weights=None if rows.weights is None else rows.weights[own])
-
-
-def _tested(inputs: Partition, one: FittedMethod, balanced: Tensor, beta: float) -> tuple[dict[str, float], float]:
-    _, labels, weights = inputs.test
-
-    def loss(logits: Tensor) -> Estimate:
-        return balanced_mean(sample_losses(logits, labels), labels, weights)
-
-    predicted = one.model.decide(balanced)
-    metrics = classification_metrics(one.scored(balanced), labels, beta=beta, weights=weights, predicted=predicted)
-    metrics["balanced_bce_se"] = loss(one.scored(balanced)).std_error
-    metrics["shifted_balanced_bce"] = loss(balanced).value
-    uncalibrated = loss(one.scored(one.calibration.undo(balanced))).value
-    return {f"test_{name}": value for name, value in metrics.items()}, uncalibrated
-
-
-def _decision(inputs: Partition, one: FittedMethod, balanced: Tensor) -> dict[str, Any] | None:
-    if one.model.threshold is None:
-        return None
-    flagged, positive = one.model.decide(balanced) == 1, inputs.test.labels == 1
+def results_row(fitted: FittedMethod, tested: Mapping[str, float], bias: Mapping[str, float]) -> dict[str, Any]:
+    """One method's columns of results.csv, in their order."""
+    leading = {
+        "method": fitted.model.method,
+        "test_balanced_bce": tested["test_balanced_bce"],
+        "test_roc_auc": tested["test_roc_auc"],
+        "delta0": bias["delta0"],
+    }
+    figures = dict(tested)
+    uncalibrated = figures.pop("test_uncalibrated_balanced_bce")
+    logits, labels, weights = fitted.held_out
     return {
-        "threshold": one.model.threshold,
-        "note": "" if one.threshold is None else one.threshold.note,
-        "met": one.threshold is None or one.threshold.met,
-        "label": str(inputs.loaded.classes[1]),
-        "caught": int((flagged & positive).sum()),
-        "missed": int((~flagged & positive).sum()),
-        "false_alarms": int((flagged & ~positive).sum()),
-        "rows": len(positive),
+        **leading,
+        **figures,
+        **bias,
+        "strength": fitted.strength,
+        "best_epoch": math.nan if fitted.best_epoch is None else fitted.best_epoch,
+        "runaway": fitted.runaway,
+        "val_balanced_bce": fitted.loss,
+        "test_uncalibrated_balanced_bce": uncalibrated,
+        "threshold": math.nan if fitted.model.threshold is None else fitted.model.threshold,
+        "val_roc_auc": ranking_metrics(logits, labels, weights=weights)["roc_auc"],
     }

@@ -1,104 +1,129 @@
 """The job: one data set and one seed in, every method fitted and compared."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 import torch
 
 from bclightning.data.loaded import Loaded
-from bclightning.distributed import on_first
+from bclightning.data.repeats import warn_of_repeated_ids
+from bclightning.distributed import decided_by_first, is_first
+from bclightning.errors import InputError
+from bclightning.generators import make_generator
+from bclightning.jobs.bias import measure_bias
 from bclightning.jobs.context import JobContext
-from bclightning.jobs.curves import curves
-from bclightning.jobs.evaluation import Evaluation, evaluate
-from bclightning.jobs.fit.solver import solve
-from bclightning.jobs.fitted import FittedMethod
-from bclightning.jobs.partitions import Partition, prepare
-from bclightning.jobs.verdict import Verdict, judge
-from bclightning.rows import Labelled
-from bclightning.scoring.selection import choose
+from bclightning.jobs.evaluation import Evaluation
+from bclightning.jobs.fit.methods import fit_methods
+from bclightning.jobs.fitted import FittedMethod, Network
+from bclightning.jobs.partitions import Partition, partitions
+from bclightning.jobs.result import JobResult
+from bclightning.jobs.row_scores import RowScores, load_scores, save_scores
+from bclightning.jobs.verdict import Evidence
+from bclightning.objective import sample_losses
 from bclightning.settings.job import JobSettings
-
-if TYPE_CHECKING:
-    from bclightning.jobs.fit.heads import Network
-
-AUTO_RIVALS = ("weighted", "syn", "bc")
-
-
-@dataclass(frozen=True)
-class JobResult:
-    inputs: Partition
-    settings: JobSettings
-    contenders: dict[str, FittedMethod]
-    verdict: Verdict
-    evaluation: Evaluation
-
-    def table(self, generator: str) -> pd.DataFrame:
-        """results.csv, with `generator` as the generator's name."""
-        job: dict[str, Any] = {"dataset": self.inputs.loaded.name, "generator": generator}
-        job |= {"rho": float(self.settings.rho), "seed": self.settings.seed}
-        return pd.DataFrame([job | row for row in self.evaluation.rows])
-
-    def facts(self) -> dict[str, Any]:
-        """What a report needs beside the table and the curves, as plain values."""
-        loaded, auto = self.inputs.loaded, self.contenders.get("auto")
-        return {
-            "dataset": loaded.name,
-            "verdict": self.verdict.text,
-            "conclusion": self.verdict.conclusion,
-            "findings": [finding._asdict() for finding in self.verdict.findings],
-            "chosen": self.verdict.chosen,
-            "classes": len(loaded.classes),
-            "auto": "" if auto is None else auto.description,
-            "decision": self.evaluation.decision,
-            "notice": loaded.notice,
-            "restricted": loaded.restricted,
-        }
-
-    def curves(self) -> dict[str, Any]:
-        """What the plots are drawn from."""
-        return curves(self.inputs, self.contenders, self.verdict.chosen, self.evaluation)
+from bclightning.settings.targets import instantiate, is_target
+from bclightning.synthesis.copies import fold_units
 
 
 def run_job(
-    loaded: Loaded, settings: JobSettings, context: JobContext | None = None, network: "Network | None" = None
+    loaded: Loaded, settings: JobSettings, context: JobContext | None = None, network: Network | None = None
 ) -> JobResult | None:
-    """Split, encode, fit each method and compare them. All ranks call this, and the first one gets the outcome."""
+    """Fit each method on each partition of the rows, and compare them. All ranks call this; the first gets the result.
+
+    Args:
+        context: A terminal and a cache. Without one, nothing is printed or written.
+        network: The user's own head.
+    """
     context = context or JobContext()
-    inputs = prepare(loaded, settings, context)
-    context.on_inputs(inputs)
-    looped = {}
-    if network is not None or not settings.solved:
-        from bclightning.jobs.fit.heads import train_in_loop  # Lightning takes seconds to import
-
-        needed = dict.fromkeys([*settings.methods, *(AUTO_RIVALS if "auto" in settings.methods else ())])
-        with torch.random.fork_rng(devices=[]):
-            looped = train_in_loop(inputs, settings, [name for name in needed if name != "auto"], context, network)
+    _check(loaded, settings)
+    chooses_by_folds = network is None and settings.solved and not settings.encoder.sees_training_rows
+    partition, *folds = partitions(loaded, settings, needs_validation=not chooses_by_folds)
+    context.say(_class_sizes(partition.loaded, settings))
+    fitted = fit_methods(partition, settings, context, network)
+    fold_scores = [_test_fold(fold, settings, context, network) for fold in folds]
+    if not is_first():
+        return None
+    if folds:
+        scores = {method: RowScores.pooled([fold[method] for fold in fold_scores]) for method in fitted}
+        held_out = {method: one.balanced for method, one in scores.items()}
+        held_out_rows = np.arange(len(loaded.labels))
     else:
-        inputs.augmentation.warn_of_identical_rows()
-    return on_first(lambda: _compare(inputs, settings, looped))
+        scores = _test(fitted, partition)
+        held_out = {method: one.held_out.values for method, one in fitted.items()}
+        held_out_rows = next(iter(fitted.values())).held_out_rows
+    return JobResult(
+        partition,
+        settings,
+        fitted,
+        measure_bias(fitted, settings),
+        _evidence(fitted, held_out, held_out_rows),
+        Evaluation(partition, scores),
+        _fold_numbers(folds) if folds else None,
+    )
 
 
-def _compare(inputs: Partition, settings: JobSettings, looped: dict[str, FittedMethod]) -> JobResult:
-    left = [method for method in settings.methods if method not in looped]
-    fitted = looped | (solve(inputs, settings, left) if left else {})
-    if looped and left:
-        fitted["auto"] = _auto_among(inputs, fitted["auto"], looped)
-    contenders = {method: fitted[method].deciding(settings.decision) for method in settings.methods}
-    verdict = judge(contenders)
-    evaluation = evaluate(inputs, settings, contenders, verdict.chosen)
-    for row in evaluation.rows:  # a solved head has no epochs, so each of its curves is one point
-        point = {"epoch": 0, "train/delta0": row["delta0"], "val/balanced_bce": row["val_balanced_bce"]}
-        one = contenders[row["method"]]
-        contenders[row["method"]] = replace(one, history=one.history or [{k: v for k, v in point.items() if v == v}])
-    return JobResult(inputs, settings, contenders, verdict, evaluation)
+def _check(loaded: Loaded, settings: JobSettings) -> None:
+    """What should not wait for an encoder or a fit."""
+    make_generator(settings.generator)
+    if is_target(settings.loss) and settings.has_loss:
+        instantiate(settings.loss, "loss")
+    if settings.decision and len(loaded.classes) > 2:
+        raise InputError(f"A decision needs two classes, and the data has {len(loaded.classes)}. Leave decision out.")
+    if isinstance(loaded.rows, pd.DataFrame):
+        warn_of_repeated_ids(loaded.rows, loaded.groups)
 
 
-def _auto_among(inputs: Partition, blend: FittedMethod, looped: dict[str, FittedMethod]) -> FittedMethod:
-    """The blend, unless one of the job's own heads clearly beats it on the rows that both have held out."""
-    rows, labels, weights = inputs.validation
-    candidates = [replace(blend, held_out=Labelled(blend.model.balanced_logits(rows), labels, weights))]
-    for name in AUTO_RIVALS:
-        model = replace(looped[name].model, method="auto")
-        candidates.append(replace(looped[name], model=model, shares={name: 1.0}, runaway=False))
-    return candidates[choose([one.losses for one in candidates], labels, weights=weights)]
+def _class_sizes(loaded: Loaded, settings: JobSettings) -> str:
+    """It names the positive class where that is not simply the smaller one."""
+    counts = np.bincount(loaded.labels)
+    line = "Classes: " + ", ".join(f"{name} ({count:,})" for name, count in zip(loaded.classes, counts, strict=True))
+    if len(counts) == 2 and (settings.positive is not None or counts[1] >= counts[0]):
+        line += f". The positive class is {loaded.classes[1]}."
+    return line
+
+
+def _test(fitted: Mapping[str, FittedMethod], partition: Partition) -> dict[str, RowScores]:
+    return {method: RowScores.of(one, partition.split.test) for method, one in fitted.items()}
+
+
+def _test_fold(
+    fold: Partition, settings: JobSettings, context: JobContext, network: Network | None
+) -> dict[str, RowScores]:
+    """Only a fold's scores are kept. Those that an interrupted attempt left are taken up."""
+    assert fold.fold is not None
+    context = context.for_fold(fold.fold)
+    file = context.resume_dir and context.resume_dir / "test-scores.pt"
+    earlier = load_scores(file) if file and is_first() else None
+    if decided_by_first(lambda: earlier is not None):
+        context.say(f"Fold {fold.fold} of {settings.folds} is finished already.")
+        return earlier or {}
+    context.say(f"Fold {fold.fold} of {settings.folds}")
+    scores = _test(fit_methods(fold, settings, context, network), fold)
+    if file and is_first():
+        save_scores(scores, file)
+    return scores
+
+
+def _fold_numbers(folds: Sequence[Partition]) -> np.ndarray:
+    numbers = np.zeros(len(folds[0].loaded.labels), dtype=int)
+    for fold in folds:
+        numbers[fold.split.test] = fold.fold
+    return numbers
+
+
+def _evidence(fitted: Mapping[str, FittedMethod], logits: Mapping[str, torch.Tensor], rows: np.ndarray) -> Evidence:
+    """From each method's balanced `logits` for `rows`. Copies of a row are one unit, as the rows of a group are."""
+    encoded = next(iter(fitted.values())).encoded
+    partition = encoded.partition
+    labels = partition.labels_of(rows)
+    groups = partition.groups_of(rows)
+    units = fold_units(encoded.features[rows].numpy(), labels.numpy(), None if groups is None else groups.numpy())
+    return Evidence.of(
+        {method: sample_losses(own, labels) for method, own in logits.items()},
+        labels,
+        partition.weights_of(rows),
+        None if units is None else torch.from_numpy(units),
+        synthesised=bool(encoded.augmentation.synthetic_counts),
+        synthetic_gains={method: one.synthetic_gain for method, one in fitted.items()},
+    )

@@ -1,7 +1,9 @@
-"""From loaded data to what every method of a job shares: the split, the features and the groups of rows."""
+"""Which rows a job trains, validates and tests on: one split, or folds."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,98 +11,186 @@ import torch
 from torch import Tensor
 
 from bclightning.data.loaded import Loaded
-from bclightning.data.tables import warn_of_leaks
-from bclightning.errors import DataWarning, InputError
-from bclightning.generators import make_generator
-from bclightning.jobs.context import JobContext
-from bclightning.jobs.features import featurize, row_hashes
-from bclightning.models.bounds import Bounds
-from bclightning.models.preprocessing import Preprocessing
-from bclightning.rows import Labelled, Rows
-from bclightning.settings.job import JobSettings
-from bclightning.synthesis.augmentation import Augmentation, Synthesis
-from bclightning.synthesis.splits import Split, check_split, named_split, stratified_split, time_split
+from bclightning.errors import DataWarning, InputError, listing
+from bclightning.jobs.classes import with_ordered_classes
+from bclightning.jobs.duplicates import content_of
+from bclightning.rows import Labelled
+from bclightning.settings.job import FRACTIONS, JobSettings
+from bclightning.synthesis.copies import fold_units
+from bclightning.synthesis.splits import (
+    PARTS,
+    Split,
+    check_split,
+    named_split,
+    part_of,
+    stratified_folds,
+    stratified_split,
+    time_split,
+    unit_numbers,
+)
+
+_NO_ROWS = np.arange(0)
 
 
 @dataclass(frozen=True)
 class Partition:
+    """One division of a data set's rows, on which every method is fitted once.
+
+    Attributes:
+        loaded: All rows, with the classes in the job's order.
+        split: The positions of the training, validation and test rows.
+        description: A sentence that says how the test rows were chosen.
+        test_sets: If the test rows are several sets, each one's positions by its name. The first is the main one.
+        fold: Its number from 1, if it is one of `data.folds`.
+    """
+
     loaded: Loaded
     split: Split
-    preprocessing: Preprocessing
-    features: Tensor
-    train: Labelled
-    validation: Labelled
-    test: Labelled
-    augmentation: Augmentation
-    bounds: Bounds | None
-    """Of every model, if they are calibrated. The validation rows are within them already."""
+    description: str = ""
+    test_sets: Mapping[str, np.ndarray] = field(default_factory=dict)
+    fold: int | None = None
 
-    @property
+    @cached_property
     def prevalence(self) -> list[float]:
         """Each class's share of the training rows, or of their weight."""
-        totals = torch.bincount(self.train.labels, self.train.weights).double()
+        totals = torch.bincount(self.labels_of(self.split.train), self.weights_of(self.split.train)).double()
         return (totals / totals.sum()).tolist()
 
+    @property
+    def counted(self) -> Split:
+        """The split without the training rows of weight 0, from which nothing may be learnt, not even a scale."""
+        if self.loaded.weights is None:
+            return self.split
+        return self.split._replace(train=self.split.train[self.loaded.weights[self.split.train] > 0])
 
-def prepare(loaded: Loaded, settings: JobSettings, context: JobContext) -> Partition:
-    make_generator(settings.generator)  # a wrong name should not wait for the encoder
-    if settings.decision and len(loaded.classes) > 2:
-        raise InputError(f"A decision needs two classes, and the data has {len(loaded.classes)}. Leave decision out.")
-    sizes = [f"{name} ({count:,})" for name, count in zip(loaded.classes, np.bincount(loaded.labels), strict=True)]
-    context.say(f"Classes: {', '.join(sizes)}")
-    split = _split(loaded, settings)
-    preprocessing, features = featurize(loaded, split, settings, context)
-    if preprocessing.table is not None:
-        warn_of_leaks(loaded.rows, preprocessing.table, loaded.labels, split.train)
-    _warn_of_duplicates(features, split)
-    labels = torch.tensor(loaded.labels, dtype=torch.int64)
-    weights = None if loaded.weights is None else torch.tensor(loaded.weights, dtype=torch.float64)
-    train, validation, test = (
-        Labelled(features[rows], labels[rows], None if weights is None else weights[rows]) for rows in split
-    )
-    # Bounds are made of training values, which a model of restricted data may not hold.
-    bounds = Bounds.around(train.values, train.weights) if settings.calibrate and not loaded.restricted else None
-    if bounds is not None:
-        validation = validation._replace(values=bounds.apply(validation.values))
-    synthesis = Synthesis(
-        settings.generator,
-        settings.rho,
-        settings.generation_size,
-        settings.synthetic_minority,
-        settings.synthetic_majority,
-        () if preprocessing.table is None else preprocessing.table.one_hot_groups,
-        context.remember("generators"),
-    )
-    names = list(map(str, loaded.classes))
-    augmentation = Augmentation(Rows(train.values), train.labels, names, synthesis, settings.seed, train.weights)
-    return Partition(loaded, split, preprocessing, features, train, validation, test, augmentation, bounds)
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The rows of each part, and the paper's n₀ and n₁."""
+        counts = np.bincount(self.loaded.labels[self.counted.train])
+        parts = {f"n_{part}": len(rows) for part, rows in self.split._asdict().items()}
+        return parts | {"n0": int(counts.max()), "n1": int(counts.min())}
+
+    def labels_of(self, rows: np.ndarray) -> Tensor:
+        return torch.tensor(self.loaded.labels[rows], dtype=torch.int64)
+
+    def weights_of(self, rows: np.ndarray) -> Tensor | None:
+        return None if self.loaded.weights is None else torch.tensor(self.loaded.weights[rows], dtype=torch.float64)
+
+    def groups_of(self, rows: np.ndarray) -> Tensor | None:
+        """A number from 0 for each group among `rows`."""
+        if self.loaded.groups is None:
+            return None
+        return torch.from_numpy(unit_numbers(len(rows), self.loaded.groups[rows]))
+
+    def labelled(self, values: Tensor, rows: np.ndarray) -> Labelled:
+        """`values`, one for each of `rows`, with those rows' labels and weights."""
+        return Labelled(values, self.labels_of(rows), self.weights_of(rows))
 
 
-def _split(loaded: Loaded, settings: JobSettings) -> Split:
-    if loaded.split is not None and loaded.times is not None:
+def partitions(loaded: Loaded, settings: JobSettings, needs_validation: bool = True) -> list[Partition]:
+    """First the partition whose models are saved, and with `data.folds`, then one for each fold.
+
+    Args:
+        needs_validation: False for methods that make their choices on inner folds. With `data.folds`, they then get
+            no validation rows, and so train on all that are not tested.
+    """
+    choosers = {"data.split": loaded.split, "data.time": loaded.times, "data.folds": settings.folds}
+    chosen = [name for name, value in choosers.items() if value is not None]
+    if len(chosen) > 1:
         raise InputError(
-            "data.split and data.time each choose the test rows. Keep one, and put the other in data.drop."
+            f"{chosen[0]} and {chosen[1]} each choose the test rows. Keep one, and put a column that is then unused "
+            "in data.drop. Folders named train and test count as data.split."
         )
+    if settings.folds is not None:
+        return _folds(loaded, settings, settings.folds, needs_validation)
+    partition = _single_split(loaded, settings)
+    _check(partition)
+    return [partition]
+
+
+def _single_split(loaded: Loaded, settings: JobSettings) -> Partition:
+    """Where the test rows may have another mix of classes, they have no say in which class is the rare one."""
     if loaded.split is not None:
-        split = named_split(loaded.split, loaded.labels, settings.seed, loaded.groups)
-    elif loaded.times is not None:
+        return _named(loaded, settings)
+    if loaded.times is not None:
         split = time_split(loaded.times, settings.fractions, loaded.groups)
-    else:
-        split = stratified_split(loaded.labels, settings.seed, settings.fractions, loaded.groups)
+        return Partition(
+            with_ordered_classes(loaded, split.train, settings.positive), split, "The latest rows are tested."
+        )
+    split = stratified_split(loaded.labels, settings.seed, settings.fractions, loaded.groups)
+    loaded = with_ordered_classes(loaded, np.arange(len(loaded.labels)), settings.positive)
+    return Partition(loaded, split, f"The test rows are drawn at random within each class{_whole(loaded)}.")
+
+
+def _named(loaded: Loaded, settings: JobSettings) -> Partition:
+    names = pd.Series(np.asarray(loaded.split, dtype=object)).map(lambda name: str(name).strip())
+    parts = names.map({name: part_of(name) for name in names.unique()})
+    if parts.isna().any():
+        raise InputError(
+            f"The split holds {listing(sorted(set(names[parts.isna()].str.lower())))}. Mark every row as train, val or "
+            "test. A further test set has the word test in its name, as in test_site2."
+        )
+    description = "The data names its test rows."
+    if set(parts) == {"train", "val"}:
+        description = "The data names no test rows, so its validation rows are tested."
+        message = f"{description} A quarter of the training rows validate in their place."
+        warnings.warn(message, DataWarning, stacklevel=2)
+        parts = parts.replace("val", "test")
+        names = parts
+    loaded = with_ordered_classes(loaded, np.flatnonzero(parts == "train"), settings.positive)
+    split = named_split(parts, loaded.labels, settings.seed, loaded.groups)
+    return Partition(loaded, split, description, _test_sets(names.iloc[split.test]))
+
+
+def _test_sets(names: pd.Series) -> dict[str, np.ndarray]:
+    """The one that is just called test comes first, and the others follow by name. A single set needs no name."""
+    keys = names.str.lower()
+    keys = keys.where(~keys.isin(PARTS), "")
+    sets = {own.iloc[0] if key else "test": own.index.to_numpy() for key, own in names.groupby(keys, sort=True)}
+    return sets if len(sets) > 1 else {}
+
+
+def _folds(loaded: Loaded, settings: JobSettings, count: int, needs_validation: bool) -> list[Partition]:
+    if not needs_validation and tuple(settings.fractions) != FRACTIONS:
+        raise InputError(
+            "With data.folds, these methods choose by inner folds and set no rows aside. Leave fractions out."
+        )
+    everything = np.arange(len(loaded.labels))
+    units = unit_numbers(len(everything), loaded.groups)
+    units = unit_numbers(len(everything), fold_units(content_of(loaded), loaded.labels, units))
+    folds = stratified_folds(loaded.labels, count, settings.seed, units)
+    loaded = with_ordered_classes(loaded, everything, settings.positive)
+    description = f"Every row is tested once, in one of {count} folds{_whole(loaded)}."
+
+    def without(test: np.ndarray, fold: int | None) -> Partition:
+        rest = np.delete(everything, test)
+        split = Split(rest, _NO_ROWS, test)
+        if needs_validation:
+            share = settings.fractions[1]
+            inner = stratified_split(loaded.labels[rest], settings.seed, (1 - share, share, 0), units[rest])
+            split = Split(rest[inner.train], rest[inner.val], test)
+        try:
+            check_split(split._replace(test=_NO_ROWS), loaded.labels, loaded.classes, loaded.weights)
+        except InputError as error:
+            raise InputError(f"With data.folds={count}: {error}") from None
+        if needs_validation and not len(split.val):
+            raise InputError(f"data.folds={count} leaves no rows to validate on. Add rows or groups.")
+        return Partition(loaded, split, description, fold=fold)
+
+    return [without(_NO_ROWS, None), *(without(np.flatnonzero(folds == n), n + 1) for n in range(count))]
+
+
+def _check(partition: Partition) -> None:
+    """A further test set may lack a class, and then lacks the figures that need it."""
+    loaded = partition.loaded
+    split = partition.split
+    if partition.test_sets:
+        split = split._replace(test=next(iter(partition.test_sets.values())))
     check_split(split, loaded.labels, loaded.classes, loaded.weights)
     if not (len(split.val) and len(split.test)):
         sizes = "{:,} training, {:,} validation and {:,} test rows".format(*map(len, split))
         raise InputError(f"The split has {sizes}. Each part needs some: add rows or groups, or change data.split.")
-    return split
 
 
-def _warn_of_duplicates(features: Tensor, split: Split) -> None:
-    hashes = pd.Series(row_hashes(pd.DataFrame(features.numpy(), copy=False)).numpy())
-    held_out = np.concatenate([split.val, split.test])
-    if repeated := int(hashes.iloc[held_out].isin(hashes.iloc[split.train]).sum()):
-        warnings.warn(
-            f"{repeated:,} of {len(held_out):,} validation and test rows are duplicates of training rows, which can "
-            "flatter the results. If they are the same cases, remove them or set data.group.",
-            DataWarning,
-            stacklevel=2,
-        )
+def _whole(loaded: Loaded) -> str:
+    return "" if loaded.groups is None else ", with groups kept whole"

@@ -21,22 +21,24 @@ _MOST_COLUMNS = 300
 def column_reliance(model: SavedModel, validation: Labelled) -> list[dict[str, Any]]:
     """For each column, how much the balanced BCE of validation rows rises when its values are shuffled."""
     columns = _spans(model.preprocessing.table, validation.values.shape[1])
-    if not 0 < len(columns) <= _MOST_COLUMNS:
+    if not (0 < len(columns) <= _MOST_COLUMNS and len(validation.labels)):
         return []
-    rng, classes = make_rng("cpu", 0), len(model.classes)
+    rng = make_rng("cpu", 0)
+    classes = len(model.classes)
     each = min(max(_SCORED_ROWS // (len(columns) * classes), _ROWS_OF_A_CLASS[0]), _ROWS_OF_A_CLASS[1])
     # Each class gives equally many rows, repeated where it has few, so values are shuffled as the loss weighs them.
     members = [(validation.labels == label).nonzero()[:, 0] for label in range(classes)]
     picked = torch.cat(
         [rows[torch.randperm(len(rows), generator=rng)][torch.arange(each) % len(rows)] for rows in members]
     )
-    rows, labels = validation.values[picked], validation.labels[picked]
-    weights = None if validation.weights is None else validation.weights[picked]
+    rows, labels, weights = validation.select(picked)
 
     def loss(some: torch.Tensor) -> float:
         return balanced_mean(sample_losses(model.balanced_logits(some), labels), labels, weights).value
 
-    whole, shuffled, rises = loss(rows), rows[torch.randperm(len(rows), generator=rng)], []
+    whole = loss(rows)
+    shuffled = rows[torch.randperm(len(rows), generator=rng)]
+    rises = []
     for name, span in columns.items():
         mixed = rows.clone()
         mixed[:, span] = shuffled[:, span]

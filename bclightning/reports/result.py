@@ -13,9 +13,10 @@ import pandas as pd
 from bclightning.data.memory import as_frame
 from bclightning.errors import DataWarning
 from bclightning.files import write_bytes
-from bclightning.jobs.job import JobResult
+from bclightning.jobs.result import JobResult
 from bclightning.jobs.store.folder import job_name
-from bclightning.jobs.verdict import best_method
+from bclightning.jobs.store.outputs import predictions_table
+from bclightning.jobs.verdict import Evidence, judge
 from bclightning.reports import plots
 from bclightning.reports.page import render_report, template
 from bclightning.reports.sweeps import pool, summarise
@@ -28,10 +29,17 @@ if TYPE_CHECKING:
 
 
 class BestModel:
-    """A scored model that takes rows as `compare` took them, and answers as scikit-learn's classifiers do."""
+    """A scored model that takes rows as `compare` took them, and answers as scikit-learn's classifiers do.
+
+    Attributes:
+        model: The model, as the predict command loads it.
+        method: The method that fitted it.
+        classes_: The labels, sorted.
+    """
 
     def __init__(self, model: SavedModel) -> None:
-        self.model, self.method = model, model.method
+        self.model = model
+        self.method = model.method
         self._order = sorted(
             range(len(model.classes)), key=lambda c: (isinstance(model.classes[c], str), model.classes[c])
         )
@@ -66,25 +74,39 @@ class Comparison:
     Attributes:
         table: The columns of results.csv, a row for each seed and method.
         summary: The columns of summary.csv: the means over seeds, and the paired gains with their intervals.
-        verdict: What helped, and which model to use. With several seeds, each answer with its count.
-        best: The method with the lowest mean validation loss, as the first seed fitted it.
+        predictions: The columns of predictions.csv after `seed`, a row for each seed and test row.
+        test_sets: If the split names several test sets, the columns of test_sets.csv after `seed`; else no rows.
+        verdict: Which model to use, and what helped. With several seeds, then each seed's answer with its count.
+        best: The model that the verdict advises, as the first seed fitted it.
     """
 
-    def __init__(self, outcomes: Iterable[JobResult], generator: str) -> None:
-        states, frames, models = dict[Path, dict[str, Any]](), {}, dict[str, Any]()
+    def __init__(self, results: Iterable[JobResult], generator: str) -> None:
+        states: dict[Path, dict[str, Any]] = {}
+        tables: dict[Path, pd.DataFrame] = {}
+        models: dict[str, SavedModel] = {}
+        evidence = []
+        predictions = {}
+        test_sets = {}
         self._curves: dict[Path, dict[str, Any]] = {}
-        for outcome in outcomes:  # one at a time, since each holds a copy of the rows
-            name = job_name(generator, float(outcome.settings.rho), outcome.settings.seed)
-            job = Path(f"seed{outcome.settings.seed}")
-            states[job] = outcome.facts() | {"name": name, "settings": {}, "fingerprint": ""}
-            frames[job], self._curves[job] = outcome.table(generator), outcome.curves()
-            models = models or {method: one.model for method, one in outcome.contenders.items()}
-        self._sweep = pool(states, frames)
-        self.table = pd.concat(frames.values(), ignore_index=True)
+        for result in results:  # one at a time, since each holds a copy of the rows
+            seed = result.settings.seed
+            job = Path(f"seed{seed}")
+            name = job_name(generator, float(result.settings.rho), seed)
+            states[job] = result.facts() | {"name": name, "settings": {}, "fingerprint": ""}
+            tables[job] = result.table(generator)
+            self._curves[job] = result.curves()
+            models = models or {method: one.model for method, one in result.fitted.items()}
+            evidence.append(result.evidence)
+            predictions[seed] = predictions_table(result)
+            test_sets[seed] = result.test_set_table()
+        self._sweep = pool(states, tables)
+        self.table = pd.concat(tables.values(), ignore_index=True)
         self.summary = summarise(self._sweep.results)
-        losses = self.table.groupby("method", sort=False)["val_balanced_bce"].mean()
-        self.best = BestModel(models[best_method(losses.to_dict())])
-        self.verdict = _verdict(list(states.values()), self.best.method)
+        self.predictions = _by_seed(predictions)
+        self.test_sets = _by_seed(test_sets)
+        verdict = judge(Evidence.over_seeds(evidence))
+        self.best = BestModel(models[verdict.chosen])
+        self.verdict = "\n".join([verdict.text, *_answers_of_seeds(list(states.values()))])
         _warn_of_unmet_aims([state["decision"] for state in states.values()])
 
     def plot(self) -> "Figure":
@@ -127,9 +149,12 @@ def _warn_of_unmet_aims(decisions: list[dict[str, Any] | None]) -> None:
         warnings.warn(where * (len(decisions) > 1) + notes[0], DataWarning, stacklevel=4)
 
 
-def _verdict(states: list[dict[str, Any]], best: str) -> str:
+def _by_seed(tables: dict[int, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(tables, names=["seed"]).reset_index("seed").reset_index(drop=True)
+
+
+def _answers_of_seeds(states: list[dict[str, Any]]) -> list[str]:
     if len(states) == 1:
-        return str(states[0]["verdict"])
+        return []
     counts = Counter(state["conclusion"] for state in states).most_common()
-    lines = [f"{count} of {len(states)} seeds: {conclusion}" for conclusion, count in counts]
-    return "\n".join([*lines, f"Over all seeds, use the model {best}."])
+    return [f"{count} of {len(states)} seeds alone: {conclusion}" for conclusion, count in counts]

@@ -62,17 +62,30 @@ def sweep_tables(summary: pd.DataFrame) -> list[TextTable]:
 
 
 def decision_counts(decision: Mapping[str, Any]) -> str:
-    """What a threshold did on the test rows, with Wilson's 95% intervals."""
-    caught, rare = decision["caught"], decision["caught"] + decision["missed"]
+    """What a threshold did on the test rows, with Wilson's 95% intervals for their independent units."""
+    caught = decision["caught"]
+    positives = caught + decision["missed"]
     flagged = caught + decision["false_alarms"]
 
-    def rate(count: int) -> str:
-        low, high = wilson(caught / count, count)
-        return f"{caught / count:.0%}, 95% interval {low:.0%} to {high:.0%}"
+    def rate(among: float, units: float) -> str:
+        low, high = wilson(caught / among, units)
+        return f"{caught / among:.0%}, 95% interval {low:.0%} to {high:.0%}"
 
-    said = f"On the {decision['rows']:,} test rows it catches {caught:,} of {rare:,} of class {decision['label']!r}"
-    alarms = f", with {decision['false_alarms']:,} false alarms (precision {rate(flagged)})" if flagged else ""
-    return f"{said} (recall {rate(rare)}){alarms}."
+    def count(value: float) -> str:
+        return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+    rows = count(decision["rows"])
+    where = (
+        f"On the test rows, by their total weight of {rows},"
+        if decision.get("weighted")
+        else f"On the {rows} test rows"
+    )
+    recall = rate(positives, decision.get("positive_units", positives))
+    said = f"{where} it catches {count(caught)} of {count(positives)} of class {decision['label']!r} (recall {recall})"
+    if not flagged:
+        return f"{said}."
+    precision = rate(flagged, decision.get("flagged_units", flagged))
+    return f"{said}, with {count(decision['false_alarms'])} false alarms (precision {precision})."
 
 
 def aimed_decision(state: Mapping[str, Any]) -> str:

@@ -17,7 +17,7 @@ from bclightning.settings.fields import (
     setting,
     whole,
 )
-from bclightning.settings.job import METHOD_LIST, PENALTY, RHO, JobSettings
+from bclightning.settings.job import DATA_RULES, METHOD_LIST, PENALTY, RHO, JobSettings
 from bclightning.settings.tracking import TrackingSettings
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ _PREVALENCE = Rule(
 @dataclass(frozen=True)
 class TrainSettings(JobSettings):
     data: Mapping[str, Any] = open_section(
+        **DATA_RULES,
         **dict.fromkeys(("categorical", "numeric", "drop", "text"), COLUMNS),
         skip_bad_images=SWITCH,
         skip_bad_videos=SWITCH,
@@ -42,7 +43,7 @@ class TrainSettings(JobSettings):
         digits=list_of(whole(0), "a list of digits, such as [0,1,2]"),
         tail=number(0, remedy="a number above 0 and at most 1"),
     )
-    """The loader, as `_target_`, and its arguments."""
+    """The loader, as `_target_`, and its arguments, beside the keys that the job reads."""
     export_synthetic: int = setting(0, whole(0))
     cache_dir: str = setting("cache", _FOLDER)
     checkpoint_seconds: float = setting(30, number(0))

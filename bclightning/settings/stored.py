@@ -10,9 +10,12 @@ Config = Mapping[str, Any]
 _WITHOUT_EFFECT = ("hydra", "tracking", "cache_dir", "checkpoint_seconds")
 _LATER_KEYS = {
     "calibrate": False,
+    "data.folds": None,
+    "data.positive": None,
     "data.text": [],
     "data.time": None,
     "data.weight": None,
+    "loss": {"_target_": None},
     "read.header": None,
     "read.member": None,
 }

@@ -1,7 +1,7 @@
-"""How biased the synthetic rows are, whether that bias transfers, and whether anything helped."""
+"""How biased the synthetic rows are, and whether that bias transfers."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,9 +17,6 @@ Predictor = Callable[[Tensor], Tensor]
 """Rows in, (rows, classes) logits out."""
 
 UNKNOWN = Estimate(math.nan, math.nan)
-VERDICT_STD_ERRORS = 2.0
-VERDICT_LEAST_GAIN = 0.002
-"""Near-identical models differ by amounts that are significant and of no use."""
 
 
 class RowPair(NamedTuple):
@@ -52,7 +49,8 @@ def memoised(predict: Predictor) -> Predictor:
 
 def majority_comparisons(data: Augmentation, max_blocks: int | None, most_rows: int) -> list[RowPair]:
     """The rows behind Δ̂₀, at most about `most_rows` on each side. None if the generator cannot be fitted."""
-    rng, comparisons = make_rng(data.rows.device, derive_seed(data.seed, "delta0")), []
+    rng = make_rng(data.rows.device, derive_seed(data.seed, "delta0"))
+    comparisons = []
     for label, weight in data.synthetic_counts.items():
         try:
             blocks = data.blocks(label, max_blocks)
@@ -67,7 +65,8 @@ def majority_comparisons(data: Augmentation, max_blocks: int | None, most_rows: 
 
 def minority_comparisons(data: Augmentation, most_rows: int) -> list[RowPair]:
     """The rows behind a cross-fitted Δ̂₁: each fold of the minority against a generator fitted on the other folds."""
-    rng, comparisons = make_rng(data.rows.device, derive_seed(data.seed, "delta1")), []
+    rng = make_rng(data.rows.device, derive_seed(data.seed, "delta1"))
+    comparisons = []
     for label, weight in data.synthetic_counts.items():
         members = data.members[label]
         order = torch.randperm(len(members), generator=make_rng("cpu", derive_seed(data.seed, "folds", label)))
@@ -111,7 +110,8 @@ def diagnose(
     predict: Predictor, majority: Sequence[RowPair], minority: Sequence[RowPair], cap: float
 ) -> dict[str, float]:
     """Δ̂₀, Δ̂₁ and their gap. A capped gap beyond the bound shows that the bias does not transfer (ε_BT > 0)."""
-    delta0, delta1 = discrepancy(predict, majority), discrepancy(predict, minority)
+    delta0 = discrepancy(predict, majority)
+    delta1 = discrepancy(predict, minority)
     pairs = zip(majority, minority, strict=False)
     sizes = [[len(rows) for side in pair for rows in (side.real, side.synthetic)] for pair in pairs]
     return {
@@ -125,58 +125,3 @@ def diagnose(
         "gap_bound": max((transfer_bound(four, cap) for four in sizes), default=math.nan),
         "gap_bound_cap": cap,
     }
-
-
-class Finding(NamedTuple):
-    """One question, answered by the paired gain in validation balanced BCE."""
-
-    question: str
-    method: str
-    baseline: str
-    gain: float
-    std_error: float
-    answer: str
-    """"helps", "hurts" or "unclear"."""
-
-
-def findings(losses: Mapping[str, Tensor], labels: Tensor, weights: Tensor | None = None) -> list[Finding]:
-    """Answer each question that the methods in `losses` (per-row validation losses) allow."""
-    augmented = [method for method in ("syn", "bc", "bc_paper", "auto") if method in losses]
-    best = min(augmented, key=lambda method: balanced_mean(losses[method], labels, weights).value, default="")
-    questions = [
-        ("synthetic", "syn", "raw"),
-        ("correction", "bc" if "bc" in losses else "bc_paper", "syn"),
-        ("weights", best, "weighted"),
-    ]
-    found = []
-    for question, method, baseline in questions:
-        if method in losses and baseline in losses:
-            gain = balanced_mean(losses[baseline] - losses[method], labels, weights)
-            clear = abs(gain.value) > max(VERDICT_STD_ERRORS * gain.std_error, VERDICT_LEAST_GAIN)
-            answer = ("helps" if gain.value > 0 else "hurts") if clear else "unclear"
-            found.append(Finding(question, method, baseline, *gain, answer))
-    return found
-
-
-_SENTENCES = {
-    "synthetic": {
-        "helps": "Synthetic rows help against doing nothing.",
-        "hurts": "Synthetic rows do harm.",
-        "unclear": "Synthetic rows make no clear difference.",
-    },
-    "correction": {
-        "helps": "The correction helps.",
-        "hurts": "The correction does harm.",
-        "unclear": "The correction does not clearly help here.",
-    },
-    "weights": {
-        "helps": "{method} beats class weights.",
-        "hurts": "Class weights do better.",
-        "unclear": "Nothing clearly beats class weights.",
-    },
-}
-
-
-def verdict(found: Sequence[Finding]) -> str:
-    sentences = [_SENTENCES[finding.question][finding.answer].format(method=finding.method) for finding in found]
-    return " ".join(sentences) or "To learn what helps, compare syn with raw, bc with syn, or either with weighted."

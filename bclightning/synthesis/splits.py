@@ -1,5 +1,6 @@
 """Training, validation and test rows."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,10 +10,11 @@ import pandas as pd
 from bclightning.errors import InputError, listing
 
 PARTS = {"train": 0, "training": 0, "val": 1, "valid": 1, "validation": 1, "dev": 1, "test": 2, "testing": 2}
+_TEST_WORDS = {"test", "testing", "external"}
 
 
 class Split(NamedTuple):
-    """Row positions."""
+    """The positions of the training, validation and test rows."""
 
     train: np.ndarray
     val: np.ndarray
@@ -27,10 +29,9 @@ def stratified_split(
     scikit-learn's splitters round a rare class down to no row, and its grouped ones are quadratic in the classes
     and slow in the groups, so units (rows or groups) are dealt out here, stratified by their rarest class.
     """
-    shares, units = _shares(fractions), _units(len(labels), groups)
-    rarity = np.argsort(np.argsort(np.bincount(labels), kind="stable"))[labels]
-    strata = np.full(units.max() + 1, rarity.max())
-    np.minimum.at(strata, units, rarity)
+    shares = _shares(fractions)
+    units = unit_numbers(len(labels), groups)
+    strata = _rarest_class(labels, units)
     # Strata only set the cuts, so a row's place in the shuffle does not depend on any label.
     order = np.random.default_rng(seed).permutation(len(strata))
     parts = np.zeros(len(strata), dtype=np.int8)
@@ -39,8 +40,23 @@ def stratified_split(
         for part in (1, 2):
             wanted = max(round(shares[part] * (strata == stratum).sum()), int(shares[part] > 0))
             count = min(wanted, len(members) - 1)
-            parts[members[:count]], members = part, members[count:]
+            parts[members[:count]] = part
+            members = members[count:]
     return Split(*(np.flatnonzero(parts[units] == part) for part in range(3)))
+
+
+def stratified_folds(labels: np.ndarray, count: int, seed: int, groups: np.ndarray | None = None) -> np.ndarray:
+    """A fold from 0 to `count` - 1 for each row, with every class spread evenly and `groups` whole.
+
+    Units go round the folds like cards: those of the rarest class first, and the largest first among them.
+    """
+    units = unit_numbers(len(labels), groups)
+    sizes = np.bincount(units)
+    if len(sizes) < count:
+        raise InputError(f"data.folds is {count:,}, but only {len(sizes):,} rows or groups can be parted. Lower it.")
+    luck = np.random.default_rng(seed).permutation(len(sizes))
+    order = np.lexsort((luck, -sizes, _rarest_class(labels, units)))
+    return (np.argsort(order) % count)[units]
 
 
 def time_split(times: np.ndarray, fractions: Sequence[float], groups: np.ndarray | None = None) -> Split:
@@ -49,11 +65,24 @@ def time_split(times: np.ndarray, fractions: Sequence[float], groups: np.ndarray
     A group goes where its last row falls, so no training row is later than a part that it is judged on.
     """
     shares = _shares(fractions)
-    last = pd.Series(times).groupby(_units(len(times), groups)).transform("max")
+    last = pd.Series(times).groupby(unit_numbers(len(times), groups)).transform("max")
     # The middle of a run of equal times decides, so that it joins the part which it mostly lies in.
     position = (last.rank().to_numpy() - 0.5) / len(times)
     parts = np.searchsorted(shares.cumsum()[:2], position)
     return Split(*(np.flatnonzero(parts == part) for part in range(3)))
+
+
+def part_of(name: Any) -> str | None:
+    """Which of `Split`'s fields a user's name means. One with the word "test" or "external" is a further test set.
+
+    >>> [part_of(name) for name in ("Valid", "site2_test", "external", "latest")]
+    ['val', 'test', 'test', None]
+    """
+    plain = str(name).strip().lower()
+    if plain in PARTS:
+        return Split._fields[PARTS[plain]]
+    words = set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()))
+    return "test" if words & _TEST_WORDS and not words & (set(PARTS) - _TEST_WORDS) else None
 
 
 def named_split(names: Any, labels: np.ndarray, seed: int, groups: np.ndarray | None = None) -> Split:
@@ -71,7 +100,7 @@ def named_split(names: Any, labels: np.ndarray, seed: int, groups: np.ndarray | 
             )
     if len(train) and not len(val):
         inner = stratified_split(labels[train], seed, (0.75, 0.25, 0), None if groups is None else groups[train])
-        train, val = train[inner.train], train[inner.val]
+        return Split(train[inner.train], train[inner.val], test)
     return Split(train, val, test)
 
 
@@ -101,7 +130,15 @@ def _shares(fractions: Sequence[float]) -> np.ndarray:
     return shares
 
 
-def _units(rows: int, groups: np.ndarray | None) -> np.ndarray:
+def _rarest_class(labels: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """For each unit, the rank of the rarest class that it holds."""
+    rarity = np.argsort(np.argsort(np.bincount(labels), kind="stable"))[labels]
+    strata = np.full(units.max() + 1, rarity.max())
+    np.minimum.at(strata, units, rarity)
+    return strata
+
+
+def unit_numbers(rows: int, groups: np.ndarray | None) -> np.ndarray:
     """A number for each row, the same for rows that must stay together."""
     units = np.arange(rows) if groups is None else pd.factorize(np.asarray(groups))[0]
     if missing := int((units < 0).sum()):

@@ -6,9 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from bclightning.files import read_json
-from bclightning.jobs.context import History
-from bclightning.jobs.job import JobResult
-from bclightning.jobs.partitions import Partition
+from bclightning.jobs.context import History, Overview
+from bclightning.jobs.result import JobResult
 from bclightning.jobs.store.folder import SWEEP_FILE, JobFolder
 from bclightning.settings.stored import digest, effective, flatten
 from bclightning.settings.tracking import TrackingSettings
@@ -31,8 +30,8 @@ class JobRuns:
         self._histories: dict[str, History] = {}
         self._start = now()
 
-    def start(self, inputs: Partition) -> None:
-        self._sizes = _sizes(inputs)
+    def start(self, overview: Overview) -> None:
+        self._sizes = dict(overview.sizes)
 
     def progress(self, name: str, history: History) -> list[Record]:
         """Take in a network's curves so far, and return the records that show them.
@@ -44,12 +43,12 @@ class JobRuns:
         self._histories[name] = list(history)
         return [self._record(method) for method in self.methods if name.split()[0].lower() in (method, ENCODER)]
 
-    def finish(self, outcome: JobResult) -> None:
+    def finish(self, result: JobResult) -> None:
         """Write the records into the job's folder, from where a tracker sends them."""
-        verdict, single = outcome.verdict, self.folder.sweep is None
-        for row in outcome.evaluation.rows:
+        verdict, single = result.verdict, self.folder.sweep is None
+        for row in result.rows:
             method = row["method"]
-            self._histories[method] = outcome.contenders[method].history
+            self._histories[method] = result.history(method)
             record = self._record(method)
             record.metrics = _metrics(row)
             record.tags = {
@@ -57,7 +56,7 @@ class JobRuns:
                 "runaway": str(row["runaway"]),
                 "chosen": str(method == verdict.chosen),
             }
-            record.tags["mlflow.note.content"] = f"{verdict.text} {outcome.inputs.loaded.notice}".strip()
+            record.tags["mlflow.note.content"] = f"{verdict.text} {result.partition.loaded.notice}".strip()
             record.artifacts = dict.fromkeys(["config.yaml", "results.csv", *(["report.html"] if single else [])], "")
             record.model = self._model(record)
             record.end = max(now(), record.start)
@@ -120,15 +119,6 @@ class JobRuns:
 
 def _parameter(key: str) -> str:
     return re.sub(r"[^\w.-]", "_", key, flags=re.ASCII)
-
-
-def _sizes(inputs: Partition) -> dict[str, int]:
-    data = inputs.augmentation
-    rarest = data.counts.index(min(data.counts))
-    sizes = {f"n_{part}": len(rows) for part, rows in inputs.split._asdict().items()}
-    sizes |= {"n0": max(data.counts), "n1": min(data.counts), "n1_synthetic": sum(data.synthetic_counts.values())}
-    sizes |= {"n0_generation": data.generation_size(rarest), "n0_synthetic": data.synthetic_majority(rarest)}
-    return sizes | {"n0_correction": sizes["n0"] - sizes["n0_generation"]}
 
 
 def _metrics(row: dict[str, Any]) -> dict[str, float | None]:

@@ -33,13 +33,3 @@ def test_both_discrepancies_estimate_the_true_bias_and_their_gap_is_within_the_b
 def test_the_bound_is_the_sum_of_four_hoeffding_deviations():
     deviation = diagnostics.transfer_bound([500] * 4, cap=3, alpha=0.1) / 4
     assert 4 * 2 * np.exp(-2 * 500 * deviation**2 / 3**2) == pytest.approx(0.1)
-
-
-@pytest.mark.parametrize(
-    ("gain", "noise", "sentence"),
-    [(0.05, 0.01, "correction helps"), (-0.05, 0.01, "does harm"), (0.05, 1, "not clearly"), (1e-4, 0, "not clearly")],
-)
-def test_the_verdict_needs_a_gain_that_is_both_clear_and_of_use(gain, noise, sentence):
-    syn = torch.ones(100, dtype=torch.float64)
-    losses = {"syn": syn, "bc": syn - gain + noise * torch.tensor([1.0, -1.0]).repeat(50)}
-    assert sentence in diagnostics.verdict(diagnostics.findings(losses, torch.arange(100) // 80))

@@ -8,50 +8,76 @@ import pandas as pd
 
 from bclightning.data.tables.saving import save_csv
 from bclightning.files import write_json
-from bclightning.jobs.job import JobResult
-from bclightning.jobs.partitions import Partition
+from bclightning.jobs.encoded import Encoded
+from bclightning.jobs.result import JobResult
 from bclightning.seeding import derive_seed, make_rng
 
 
-def write_outputs(folder: Path, outcome: JobResult, generator: str, export_synthetic: int) -> None:
-    first = None
-    for method, one in outcome.contenders.items():
-        one.model.save(folder / "models" / method, encoder_from=first)
-        first = first or folder / "models" / method
-    write_json(folder / "curves.json", outcome.curves())
-    save_csv(_test_predictions(outcome), folder / "predictions.csv")
+def write_outputs(folder: Path, result: JobResult, generator: str, export_synthetic: int) -> None:
+    _save_models(folder / "models", result)
+    write_json(folder / "curves.json", result.curves())
+    save_csv(predictions_table(result), folder / "predictions.csv")
     if export_synthetic:
-        save_csv(_synthetic_rows(outcome.inputs, export_synthetic), folder / "synthetic.csv")
-    save_csv(outcome.table(generator), folder / "results.csv")
+        save_csv(
+            _synthetic_rows(result.fitted[result.verdict.chosen].encoded, export_synthetic), folder / "synthetic.csv"
+        )
+    if result.test_sets:
+        save_csv(result.test_set_table(), folder / "test_sets.csv")
+    save_csv(result.table(generator), folder / "results.csv")
 
 
-def _test_predictions(outcome: JobResult) -> pd.DataFrame:
-    loaded, test = outcome.inputs.loaded, outcome.inputs.split.test
-    columns: dict[str, Any] = {"row": test + 1}
+def _save_models(folder: Path, result: JobResult) -> None:
+    """Only models that hold the very same encoder may share its file."""
+    first_with: dict[int, Path] = {}
+    for method, fitted in result.fitted.items():
+        encoder = id(fitted.model.preprocessing)
+        fitted.model.save(folder / method, encoder_from=first_with.get(encoder))
+        first_with.setdefault(encoder, folder / method)
+
+
+def predictions_table(result: JobResult) -> pd.DataFrame:
+    """predictions.csv. Scores are those of the positive class; with more classes, of the predicted one."""
+    loaded = result.partition.loaded
+    rows = result.tested.rows
+    names = pd.Series(list(loaded.classes)).to_numpy()
+    columns: dict[str, Any] = {"row": rows + 1}
     if loaded.identifiers is not None:
-        columns["id"] = np.asarray(loaded.identifiers)[test]
-    columns["label"] = pd.Series(list(loaded.classes)).to_numpy()[loaded.labels[test]]
-    for method, logits in outcome.evaluation.test_logits.items():
-        columns[f"score_balanced_{method}"] = outcome.contenders[method].model.scores(logits)["score_balanced"]
-    return pd.DataFrame(columns)
+        columns["id"] = np.asarray(loaded.identifiers)[rows]
+    columns["label"] = names[loaded.labels[rows]]
+    later: dict[str, Any] = {}
+    for method, scores in result.tested.scores.items():
+        predicted = scores.predicted.numpy()
+        shown = np.arange(len(rows)), 1 if len(names) == 2 else predicted
+        columns[f"score_balanced_{method}"] = scores.balanced.softmax(1).numpy()[shown]
+        later[f"probability_{method}"] = scores.risk.softmax(1).numpy()[shown]
+        later[f"prediction_{method}"] = names[predicted]
+    if loaded.groups is not None:
+        columns["group"] = loaded.groups[rows]
+    if result.folds is not None:
+        columns["fold"] = result.folds[rows]
+    if result.test_sets:
+        columns["test_set"] = np.empty(len(rows), dtype=object)
+        for name, own in result.partition.test_sets.items():
+            columns["test_set"][np.isin(rows, own)] = name
+    return pd.DataFrame(columns | later)
 
 
-def _synthetic_rows(inputs: Partition, count: int) -> pd.DataFrame:
+def _synthetic_rows(encoded: Encoded, count: int) -> pd.DataFrame:
     """In the user's own columns and units."""
-    data, loaded, table = inputs.augmentation, inputs.loaded, inputs.preprocessing.table
+    data = encoded.augmentation
+    loaded = encoded.partition.loaded
+    table = encoded.preprocessing.table
     assert table is not None
     assert isinstance(loaded.rows, pd.DataFrame)
     parts = []
     for label in data.synthetic_counts or set(range(len(data.counts))) - {data.majority}:
         seed = derive_seed(data.seed, "export", label)
         rows = data.minority_source(label).draw(count, make_rng(data.rows.device, seed))
-        real = loaded.rows.iloc[inputs.split.train[data.members[label].cpu().numpy()]]
-        parts.append(
-            table.decode(rows[:, : len(table.feature_names)].cpu().numpy(), real, seed).assign(
-                **{loaded.target: loaded.classes[label]}
-            )
-        )
-    frame, marker = pd.concat(parts), "synthetic"
+        real = loaded.rows.iloc[encoded.partition.split.train[data.members[label].cpu().numpy()]]
+        decoded = table.decode(rows[:, : len(table.feature_names)].cpu().numpy(), real, seed)
+        parts.append(decoded.assign(**{loaded.target: loaded.classes[label]}))
+    frame = pd.concat(parts)
+    marker = "synthetic"
     while marker in frame:
         marker += "_"
     return frame.assign(**{marker: True})

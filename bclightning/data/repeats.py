@@ -1,0 +1,44 @@
+"""Noticing that a table has several rows for one patient, and does not say so."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from bclightning.errors import DataWarning
+
+_NUMBER = r"(id|identifier|no|nr|num|number|code|key|uid|uuid|nbr|name)"
+_PERSON = r"(patient|pat|pt|subject|subj|participant|person|donor|animal|lesion|customer|client|user|member|speaker)"
+_EPISODE = r"(case|study|account|sample|slide|exam|visit|encounter|admission|hadm|stay|family|household)"
+_UNIT_NAME = re.compile(
+    rf"(.* )?{_PERSON} ?{_NUMBER}?|(.* )?{_EPISODE} ?(id|uid|uuid)|id ?{_PERSON}|u?subjid|pid|mrn|eid"
+)
+_ID_NAME = re.compile(r"(.* )?(id|identifier|uuid|guid)")
+_FEWEST_UNITS = 10
+_MOST_ROWS_OF_AN_ID = 20
+"""A column that is only known to be some id, and has more rows for each value on average, codes a ward or a product."""
+
+
+def warn_of_repeated_ids(frame: pd.DataFrame, groups: np.ndarray | None = None) -> None:
+    """Warn of each column that is named like a patient's id, and whose rows the `groups` do not keep together."""
+    for position, name in enumerate(frame.columns):
+        words = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()))
+        names_a_unit = _UNIT_NAME.fullmatch(words)
+        if not (names_a_unit or _ID_NAME.fullmatch(words)):
+            continue
+        ids = pd.factorize(frame.iloc[:, position].astype(str).where(frame.iloc[:, position].notna()))[0]
+        known = ids >= 0
+        count = ids.max() + 1
+        if count < _FEWEST_UNITS or not (names_a_unit or known.sum() <= _MOST_ROWS_OF_AN_ID * count):
+            continue
+        units = np.arange(len(ids)) if groups is None else groups
+        parted = pd.Series(units[known]).groupby(ids[known]).transform("nunique") > 1
+        if parted.mean() > 0.01:
+            warnings.warn(
+                f"Column {str(name)!r} looks like an id, and {parted.sum():,} of {len(ids):,} rows share theirs with "
+                "another row. A model that is tested on patients it trained on looks better than it is, and its "
+                f"errors look smaller. If such rows belong together, set data.group={name}, or groups= in compare.",
+                DataWarning,
+                stacklevel=2,
+            )
