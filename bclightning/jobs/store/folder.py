@@ -35,6 +35,7 @@ _OUTPUTS = (
     "rows.png",
     "summary.csv",
     "synthetic.csv",
+    "test_sets.csv",
     "tracking",
 )
 
