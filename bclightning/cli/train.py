@@ -4,12 +4,13 @@ import inspect
 import shutil
 from dataclasses import replace
 
-from hydra.utils import get_method
+from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 from bclightning.cli.column_table import show_columns
 from bclightning.cli.config import built
 from bclightning.cli.gpus import describe_devices, unusable_gpu
+from bclightning.cli.own_dataset import is_loader, load_own_dataset
 from bclightning.cli.report import show_job
 from bclightning.cli.terminal import progress, say
 from bclightning.data.loaded import Context, Loaded
@@ -45,12 +46,14 @@ def train(folder: JobFolder, settings: TrainSettings) -> None:
 
 def load(settings: TrainSettings, context: JobContext) -> Loaded:
     arguments = {key: value for key, value in settings.data.items() if key not in DATA_RULES}
-    loader = get_method(arguments.pop("_target_"))
+    loader = get_object(arguments.pop("_target_"))
     known = list(inspect.signature(loader).parameters)[1:] + list(DATA_RULES)
     stream = settings.encoder.pretrained
     reading = Context(
         settings.cache_path, settings.read, context.remember("frames"), context.progress, context.say, stream
     )
+    if not is_loader(loader, arguments):
+        loader, arguments = load_own_dataset, {"make": loader, "arguments": arguments}
     try:
         inspect.signature(loader).bind(reading, **arguments)
     except TypeError as error:

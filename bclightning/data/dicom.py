@@ -1,7 +1,8 @@
-"""A DICOM file's first frame, as a viewer would show it."""
+"""A DICOM file's frames, as a viewer would show them. Sections are those of the standard's part PS3.3."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -24,62 +25,149 @@ def is_dicom_image(file: Path) -> bool:
         return False
 
 
-def read_dicom(file: BinaryIO) -> np.ndarray:
-    """(1 or 3, height, width) float32 values from 0 to 255. A file that holds no whole image is a ValueError."""
-    pydicom = require("pydicom", "Reading DICOM files")
-    try:
-        dataset = pydicom.dcmread(file, force=True)
-        values = _first_frame(dataset)
-        if dataset.PhotometricInterpretation == "PALETTE COLOR":
-            values = pydicom.pixels.apply_color_lut(values, dataset)[..., :3]
-            shown = values / (255 if values.max() < 256 else 65535)  # 16-bit palettes often hold 8-bit entries
+class DicomFrames:
+    """The frames of one DICOM file, each decoded when it is asked for."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        pydicom = require("pydicom", "Reading DICOM files")
+        self.dataset = pydicom.dcmread(file, force=True)
+        meta, uid = self.dataset.file_meta, pydicom.uid
+        if "TransferSyntaxUID" not in meta:
+            implicit = self.dataset.original_encoding[0]
+            meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
+
+    def __len__(self) -> int:
+        return int(self.dataset.get("NumberOfFrames") or 1)
+
+    def video(self) -> bytes | None:
+        """The MPEG, H.264 or HEVC stream that some files hold in place of frames."""
+        from pydicom import encaps, uid
+
+        if self.dataset.file_meta.TransferSyntaxUID not in uid.MPEGTransferSyntaxes:
+            return None
+        _offsets, *fragments = encaps.generate_fragments(self.dataset.PixelData)
+        return b"".join(fragments)
+
+    def read(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
+        """(1 or 3, height, width) float32 values from 0 to 255, for each frame."""
+        stored = {number: _stored(self.dataset, number) for number in numbers}
+        if self.dataset.PhotometricInterpretation == "PALETTE COLOR":
+            shown = (_through_palette(frame, self.dataset) for frame in stored.values())
+        elif self.dataset.get("SamplesPerPixel", 1) > 1:
+            shown = (frame / (2**self.dataset.BitsStored - 1) for frame in stored.values())
         else:
-            shown = values / (2**dataset.BitsStored - 1) if values.ndim == 3 else _grey(values, dataset)[..., None]
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # pydicom has no one error type for a damaged file
-        raise ValueError(str(error)) from error
-    return np.ascontiguousarray(255 * np.nan_to_num(shown).clip(0, 1).transpose(2, 0, 1), np.float32)
+            shown = (frame[..., None] for frame in _grey(stored, self.dataset))
+        for frame in shown:
+            yield np.ascontiguousarray(255 * np.nan_to_num(frame).clip(0, 1).transpose(2, 0, 1), np.float32)
 
 
-def _first_frame(dataset: Any) -> np.ndarray:
+class _Measured(NamedTuple):
+    """A frame in the modality's units, and the least and most that its header allows."""
+
+    values: np.ndarray
+    low: float
+    high: float
+
+
+def _stored(dataset: Any, number: int) -> np.ndarray:
     from pydicom import pixels, uid
 
-    if "TransferSyntaxUID" not in dataset.file_meta:
-        implicit = dataset.original_encoding[0]
-        dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
     syntax = dataset.file_meta.TransferSyntaxUID
     decoder = pixels.get_decoder(syntax)
     beyond_pillow = syntax == uid.JPEGExtended12Bit and dataset.BitsStored > 8
     if not decoder.is_available or (beyond_pillow and decoder.available_plugins == ("pillow",)):
         raise InputError(f'DICOM files in {syntax.name} need a decoder. Run: pip install "pylibjpeg[all]"')
-    return pixels.pixel_array(dataset, index=0)
+    if "pillow" in decoder.available_plugins and not beyond_pillow:
+        try:  # decoders of lossy formats round differently, so the one that every install has goes first
+            return pixels.pixel_array(dataset, index=number, decoding_plugin="pillow")
+        except RuntimeError:
+            pass
+    return pixels.pixel_array(dataset, index=number)
 
 
-def _grey(stored: np.ndarray, dataset: Any) -> np.ndarray:
-    """Brightness from 0 to 1: the modality's units, then the file's window, then its polarity."""
+def _through_palette(stored: np.ndarray, dataset: Any) -> np.ndarray:
     from pydicom import pixels
 
-    values = pixels.apply_modality_lut(stored, _of_first_frame(dataset, "PixelValueTransformationSequence"))
-    view = _of_first_frame(dataset, "FrameVOILUTSequence")
-    centre, width = (_first(view.get(name)) for name in ("WindowCenter", "WindowWidth"))
-    if centre is not None and width is not None and width > 0:
-        shown = _window(values.astype(np.float32), centre, width, str(view.get("VOILUTFunction") or "LINEAR"))
-    elif view.get("VOILUTSequence"):
-        table = pixels.apply_voi(np.rint(values).astype(np.int64), view)
-        shown = table / (2 ** view.VOILUTSequence[0].LUTDescriptor[2] - 1)
-    elif values.dtype == np.uint8 and dataset.BitsStored == 8:
-        shown = values / 255
-    else:
-        real = np.isfinite(values) & (stored != dataset.get("PixelPaddingValue", np.nan))
-        low, high = (float(values[real].min()), float(values[real].max())) if real.any() else (0.0, 0.0)
-        shown = (values.astype(np.float32) - low) / (high - low or 1)
+    every = np.arange(2**dataset.BitsStored).astype(stored.dtype)
+    white = 255 if pixels.apply_color_lut(every, dataset).max() < 256 else 65535  # 16-bit entries often hold 8 bits
+    return pixels.apply_color_lut(stored, dataset)[..., :3] / white
+
+
+def _grey(stored: dict[int, np.ndarray], dataset: Any) -> Iterator[np.ndarray]:
+    """Brightness from 0 to 1: the modality's units, then the file's window, then its polarity.
+
+    Frames without a window share one range, so that a clip does not flicker.
+    """
+    frames = {number: _in_modality_units(frame, dataset, number) for number, frame in stored.items()}
     inverse = dataset.PhotometricInterpretation == "MONOCHROME1" or dataset.get("PresentationLUTShape") == "INVERSE"
-    return 1 - shown if inverse else shown
+    own_range = None
+    for number, frame in frames.items():
+        view = _of_frame(dataset, "FrameVOILUTSequence", number)
+        centre = _first(view.get("WindowCenter"))
+        width = _first(view.get("WindowWidth"))
+        if centre is not None and width is not None and width > 0:
+            shown = _window(frame.values.astype(np.float32), centre, width, str(view.get("VOILUTFunction") or "LINEAR"))
+        elif view.get("VOILUTSequence"):
+            looked_up = _look_up(view.VOILUTSequence[0], frame, dataset)
+            shown = looked_up.values / looked_up.high
+        elif frame.values.dtype == np.uint8 and dataset.BitsStored == 8:
+            shown = frame.values / 255
+        else:
+            own_range = own_range or _range([frames[n].values[~_is_padding(stored[n], dataset)] for n in frames])
+            low, high = own_range
+            shown = (frame.values.astype(np.float32) - low) / (high - low or 1)
+        yield 1 - shown if inverse else shown
+
+
+def _in_modality_units(stored: np.ndarray, dataset: Any, number: int) -> _Measured:
+    """C.11.1."""
+    if stored.dtype.kind == "f":
+        frame = _Measured(stored, -np.inf, np.inf)
+    else:
+        low = -(2 ** (dataset.BitsStored - 1)) if stored.dtype.kind == "i" else 0
+        frame = _Measured(stored, low, low + 2**dataset.BitsStored - 1)
+    settings = _of_frame(dataset, "PixelValueTransformationSequence", number)
+    if settings.get("ModalityLUTSequence"):
+        return _look_up(settings.ModalityLUTSequence[0], frame, dataset)
+    slope = _first(settings.get("RescaleSlope")) or 1
+    intercept = _first(settings.get("RescaleIntercept")) or 0
+    if (slope, intercept) == (1, 0):
+        return frame
+    ends = sorted(end * slope + intercept for end in (frame.low, frame.high))
+    return _Measured(stored.astype(np.float64) * slope + intercept, *ends)
+
+
+def _look_up(item: Any, frame: _Measured, dataset: Any) -> _Measured:
+    """A modality or VOI lookup table (C.11.1.1.1, C.11.2.1.1). Values beyond its ends take those of its ends."""
+    count, first, bits = (int(value) % 2**16 for value in item.LUTDescriptor)
+    count = count or 2**16
+    table = _entries(item.LUTData, count, little_endian=dataset.original_encoding[1] is not False)
+
+    def overlap(start: int) -> float:
+        return min(start + count, frame.high) - max(start, frame.low)
+
+    # Implicit VR does not say whether the first value is signed, and explicit VR often says it wrongly.
+    if first >= 2**15 and overlap(first - 2**16) >= overlap(first):
+        first -= 2**16
+    held = int(table.max()).bit_length()
+    if held > bits or 0 < held < bits - 1:
+        bits = held  # many tables state the 16 bits of their storage
+    positions = (np.rint(np.nan_to_num(frame.values.astype(np.float64))) - first).clip(0, len(table) - 1)
+    return _Measured(table[positions.astype(np.intp)].astype(np.uint8 if bits == 8 else np.uint16), 0, 2**bits - 1)
+
+
+def _entries(data: Any, count: int, little_endian: bool) -> np.ndarray:
+    """Entries of 8 bits come one to a word, or two."""
+    if isinstance(data, bytes):
+        words = np.frombuffer(data, "<u2" if little_endian else ">u2")
+    else:
+        words = np.ravel(data) % 2**16
+    packed = count > 1 and len(words) == (count + 1) // 2
+    return (words.astype("<u2").view(np.uint8) if packed else words)[:count]
 
 
 def _window(values: np.ndarray, centre: float, width: float, function: str) -> np.ndarray:
-    """DICOM PS3.3 C.11.2.1.2 and C.11.2.1.3, before clipping to the range 0 to 1."""
+    """C.11.2.1.2 and C.11.2.1.3, before clipping to the range 0 to 1."""
     if function == "SIGMOID":
         return (1 + np.tanh(2 * (values - centre) / width)) / 2
     if function == "LINEAR_EXACT" or width <= 1:
@@ -87,10 +175,27 @@ def _window(values: np.ndarray, centre: float, width: float, function: str) -> n
     return (values - (centre - 0.5)) / (width - 1) + 0.5
 
 
-def _of_first_frame(dataset: Any, sequence: str) -> Any:
+def _is_padding(stored: np.ndarray, dataset: Any) -> np.ndarray:
+    """C.7.5.1.1.2. The limits have the sign of the pixels, whichever VR they were written with."""
+    ends = [dataset.get(name) for name in ("PixelPaddingValue", "PixelPaddingRangeLimit")]
+    words = np.array([end % 2**16 for end in ends if isinstance(end, int)], np.uint16)
+    if not len(words):
+        return np.zeros(stored.shape, bool)
+    limits = words.view(np.int16) if stored.dtype.kind == "i" else words
+    return (stored >= limits.min()) & (stored <= limits.max())
+
+
+def _range(parts: Sequence[np.ndarray]) -> tuple[float, float]:
+    values = np.concatenate(parts)
+    values = values[np.isfinite(values)]
+    return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+
+
+def _of_frame(dataset: Any, sequence: str, number: int) -> Any:
     """Where a setting stands: enhanced files keep theirs in functional groups."""
-    for name in ("PerFrameFunctionalGroupsSequence", "SharedFunctionalGroupsSequence"):
-        if (groups := dataset.get(name)) and (items := groups[0].get(sequence)):
+    own = list(dataset.get("PerFrameFunctionalGroupsSequence") or [])[number : number + 1]
+    for group in (*own, *(dataset.get("SharedFunctionalGroupsSequence") or [])):
+        if items := group.get(sequence):
             return items[0]
     return dataset
 

@@ -1,4 +1,4 @@
-"""EchoNet-Dynamic (Ouyang et al., 2020): the first frame of each video; a low ejection fraction is the minority."""
+"""EchoNet-Dynamic (Ouyang et al., 2020): first frames or clips. A low ejection fraction is the minority."""
 
 import re
 from pathlib import Path
@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bclightning.data.image_files import read_all
+from bclightning.data.image_files import CLIPS, read_all, wanted_reader
 from bclightning.data.loaded import Context, Loaded, existing_path
 from bclightning.data.tables import ReadOptions, find_column, numeric_column, read_labels, read_table
+from bclightning.data.tabular import take_roles
 from bclightning.errors import InputError, listing
 
 PHANTOM_NOTICE = (
@@ -25,21 +26,33 @@ def load_echonet(
     size: int = 112,
     skip_bad_videos: bool = False,
     phantom_videos: int = 1000,
+    frames: int | None = None,
+    stride: int = 1,
+    clips: int = CLIPS,
+    group: str | None = None,
+    phantom: str | None = None,
 ) -> Loaded:
+    """The loader of `data=echonet`, whose config describes the arguments."""
+    reader = wanted_reader(context, "videos", size, frames, stride, clips)
+    if root is not None and phantom is not None:
+        raise InputError("data.phantom and data.root (or ECHONET_ROOT) are both set. Set one of them to null.")
     if root is None:
         from bclightning.data.phantom import phantom_root  # its libraries are slow to import
 
         context.say(PHANTOM_NOTICE)
-        folder = phantom_root(context, phantom_videos)
+        folder = phantom_root(context, phantom_videos, phantom or ("still" if frames is None else "beating"))
     else:
         folder = existing_path(root, "data.root (or ECHONET_ROOT)", "the folder with FileList.csv and Videos/")
     frame, names, files = read_file_list(folder, context.read)
     if (repeated := pd.Series([file.name for file in files]).duplicated().to_numpy()).any():
         raise InputError(f"FileList.csv lists {listing(np.array(names)[repeated])} more than once. Keep one row each.")
-    ef = numeric_column(frame, find_column(frame, "EF", "the header of FileList.csv"))
+    target = find_column(frame, "EF", "the header of FileList.csv")
+    ef = numeric_column(frame, target)
     if ef.min() < 0 or not 1 < ef.max() <= 100:
         raise InputError(f"EF in FileList.csv runs from {ef.min():g} to {ef.max():g}. Give percentages, 0 to 100.")
-    rows, kept = read_all(context, files, "videos", size, None if skip_bad_videos else "data.skip_bad_videos")
+    take_roles(frame.copy(), target, split, group)  # a wrong column should not wait for the videos
+    rows, reader, kept = read_all(context, files, reader, None if skip_bad_videos else "data.skip_bad_videos")
+    _, split_names, groups = take_roles(frame.iloc[kept].copy(), target, split, group)
     labels = read_labels(pd.Series(np.where(ef[kept] < ef_threshold, "low EF", "other"), name=f"EF < {ef_threshold}"))
     is_phantom = (folder / "PHANTOM").exists()
     return Loaded(
@@ -49,9 +62,11 @@ def load_echonet(
         labels.codes,
         labels.names,
         identifiers=[names[position] for position in kept],
-        split=None if split is None else frame[find_column(frame, split, "data.split")].to_numpy()[kept],
+        split=split_names,
+        groups=groups,
         notice=PHANTOM_NOTICE if is_phantom else "",
         restricted=not is_phantom,
+        reader=reader,
     )
 
 

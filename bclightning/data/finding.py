@@ -4,8 +4,9 @@ import os
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
 
 from bclightning.data.dicom import is_dicom_image
@@ -14,11 +15,12 @@ from bclightning.errors import DataWarning, InputError, listing
 
 _PICTURES = (".bmp", ".gif", ".jfif", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp")
 _DICOM = (".dcm", ".dicom", ".ima")
-SUFFIXES = {"images": _PICTURES + _DICOM, "videos": (".avi",)}
+_VIDEOS = (".avi", ".gif", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".ogv", ".webm", ".wmv")
+SUFFIXES = {"images": _PICTURES + _DICOM, "videos": _VIDEOS + _DICOM}
 
 
 def is_of_kind(file: Path, kind: str) -> bool:
-    return file.suffix.lower() in SUFFIXES[kind] or (kind == "images" and is_dicom_image(file))
+    return file.suffix.lower() in SUFFIXES[kind] or is_dicom_image(file)
 
 
 def files_below(folder: Path, kind: str) -> list[Path]:
@@ -28,7 +30,7 @@ def files_below(folder: Path, kind: str) -> list[Path]:
         above = {path.resolve() for path in (Path(place), *Path(place).parents)}  # a link to these would loop
         folders[:] = [name for name in folders if name[0] != "." and Path(place, name).resolve() not in above]
         files += [Path(place, name) for name in names if name[0] != "."]
-    taken = _images_among(files) if kind == "images" else {file for file in files if is_of_kind(file, kind)}
+    taken = _cases_among(files, kind)
     if others := Counter(file.suffix.lower() for file in files if file not in taken):
         counts = listing(f"{suffix or 'no suffix'} ({count:,})" for suffix, count in others.most_common())
         warnings.warn(f"Files in {folder} that are not read as {kind}: {counts}.", DataWarning, stacklevel=2)
@@ -38,21 +40,38 @@ def files_below(folder: Path, kind: str) -> list[Path]:
 def listed_files(folder: Path, names: Sequence[str], kind: str = "images") -> list[Path]:
     """The files that a table in `folder` names. Names may lack their suffix, or have been written on Windows.
 
-    If none lies in `folder`, the one folder in it that holds some is taken.
+    If none lies in `folder`, the names start in a folder inside it, or above it, or in one that has been moved.
     """
     finder = _Finder(kind)
     files = [finder.find(folder, name) for name in names]
     if any(map(is_file, files)):
         return files
-    inner = sorted(entry for entry in folder.iterdir() if not entry.name.startswith(".") and entry.is_dir())
     some = names[:: len(names) // 20 + 1]
-    homes = [place for place in inner if any(is_file(finder.find(place, name)) for name in some)]
+
+    def holds(place: Path, wanted: Iterable[str]) -> bool:
+        return any(is_file(finder.find(place, name)) for name in wanted)
+
+    inner = sorted(entry for entry in folder.iterdir() if not entry.name.startswith(".") and entry.is_dir())
+    homes = [place for place in inner if holds(place, some)]
     if len(homes) > 1:
         raise InputError(
             f"The table's names fit files in several folders: {listing(home.name for home in homes)}. "
             "Start each name with its folder, or move the table into the right one."
         )
-    return [finder.find(homes[0], name) for name in names] if homes else files
+    above = dict.fromkeys([*Path(os.path.normpath(folder.absolute())).parents, *folder.resolve().parents])
+    for place in homes or above:
+        if holds(place, some):
+            return [finder.find(place, name) for name in names]
+    parts = [name.replace("\\", "/").split("/") for name in names]
+    levels = zip(*(one[:-1] for one in parts if one != [""]), strict=False)
+    shared = [level[0] for level in takewhile(lambda level: len(set(level)) == 1, levels)]
+    for cut in range(1, len(shared) + 1):
+        rests = ["/".join(one[cut:]) for one in parts]
+        if holds(folder, rests[:: len(names) // 20 + 1]):
+            message = f"The table's paths start with {'/'.join(shared[:cut])!r}, for which {folder} is taken."
+            warnings.warn(message, DataWarning, stacklevel=2)
+            return [finder.find(folder, rest) for rest in rests]
+    return files
 
 
 class _Finder:
@@ -91,9 +110,9 @@ def _normal(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
-def _images_among(files: Sequence[Path]) -> set[Path]:
-    """Pictures, and DICOM files. One with an export of the same name beside it would put one case in two rows."""
-    pictures = {file for file in files if file.suffix.lower() in _PICTURES}
+def _cases_among(files: Sequence[Path], kind: str) -> set[Path]:
+    """Pictures or videos, and DICOM files. One with an export of the same name beside it would be a second row."""
+    pictures = {file for file in files if file.suffix.lower() in (_PICTURES if kind == "images" else _VIDEOS)}
     exported = {file.with_suffix("") for file in pictures}
     others = [file for file in files if file not in pictures and exported.isdisjoint((file, file.with_suffix("")))]
     scans = {file for file in others if is_dicom_image(file)}

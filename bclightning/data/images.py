@@ -1,16 +1,17 @@
-"""Users' images: a folder for each class, or a table of paths."""
+"""Users' images and videos: a folder for each class, or a table of paths."""
 
-from pathlib import Path
+from collections.abc import Sequence
+from pathlib import PurePath
 
-import pandas as pd
-
-from bclightning.data.finding import SUFFIXES, files_below, listed_files
-from bclightning.data.image_files import read_all
+from bclightning.data.finding import SUFFIXES, listed_files
+from bclightning.data.folders import folder_labels, list_class_folders
+from bclightning.data.image_files import CLIPS, read_all, wanted_reader
 from bclightning.data.loaded import Context, Loaded, existing_path
+from bclightning.data.repeats import warn_of_repeated_ids
 from bclightning.data.tables import find_column, read_labels, read_table
 from bclightning.data.tabular import take_roles, take_times_and_weights
-from bclightning.errors import InputError, listing
-from bclightning.synthesis.splits import PARTS
+from bclightning.errors import InputError
+from bclightning.rows import MAX_CLASSES
 
 
 def load_images(
@@ -24,24 +25,34 @@ def load_images(
     skip_bad_images: bool = False,
     time: str | None = None,
     weight: str | None = None,
+    frames: int | None = None,
+    stride: int = 1,
+    clips: int = CLIPS,
 ) -> Loaded:
+    """The loader of `data=images`, whose config describes the arguments. With `frames`, the files are videos."""
+    reader = wanted_reader(context, "images", size, frames, stride, clips)
     source = existing_path(path, "data.path", "a folder of class folders, or a table of image paths")
     if source.is_dir():
-        folder, frame = source, _list_folders(source)
-        target, image_column, split = "class", "path", "split" if "split" in frame else split
+        frame = list_class_folders(source, reader.kind)
+        target = "class"
+        split = "split" if "split" in frame else split
+        names = frame["path"].tolist()
+        files = [source / name for name in names]
     else:
-        folder, frame = source.parent, read_table(source, context.read, text_columns=[image_column])
-    names = frame[find_column(frame, image_column, "data.image_column")].fillna("").astype(str).tolist()
+        frame = read_table(source, context.read, text_columns=[image_column])
+        names = frame[find_column(frame, image_column, "data.image_column")].fillna("").astype(str).tolist()
+        _refuse_other_kind(names, reader.kind)
+        files = listed_files(source.parent, names, reader.kind)
     take_roles(frame.copy(), target, split, group)  # a wrong column should not wait for the images
-    skip_option = None if skip_bad_images else "data.skip_bad_images"
-    rows, kept = read_all(context, listed_files(folder, names), "images", size, skip_option)
+    rows, reader, kept = read_all(context, files, reader, None if skip_bad_images else "data.skip_bad_images")
     frame = frame.iloc[kept].copy()
     times, weights = take_times_and_weights(frame, target, split, group, time, weight)
     target, split_names, groups = take_roles(frame, target, split, group)
-    labels = read_labels(frame[target])
+    warn_of_repeated_ids(frame.drop(columns=target), groups)
+    labels = folder_labels(frame[target].tolist()) if source.is_dir() else read_labels(frame[target], most=MAX_CLASSES)
     return Loaded(
         source.resolve().stem,
-        "images",
+        reader.kind,
         rows,
         labels.codes,
         labels.names,
@@ -51,23 +62,14 @@ def load_images(
         groups,
         times=times,
         weights=weights,
+        reader=reader,
     )
 
 
-def _list_folders(root: Path) -> pd.DataFrame:
-    """Images in ROOT/CLASS/, or in ROOT/train|val|test/CLASS/."""
-    files = [file.relative_to(root) for file in files_below(root, "images")]
-    if not files:
-        raise InputError(f"{root} holds no images ({', '.join(SUFFIXES['images'])}). Correct data.path.")
-    parts = {file.parts[0]: PARTS.get(file.parts[0].lower()) for file in files}
-    others = [name for name, part in parts.items() if part is None]
-    if others and PARTS["train"] in parts.values():
-        raise InputError(
-            f"{root} has a training folder, and beside it {listing(others)}, which is no part of a split. Move that "
-            "away, or name it val or test. If these folders are the classes, rename the training folder."
-        )
-    depth = int(not others)
-    if loose := [file for file in files if len(file.parts) < depth + 2]:
-        raise InputError(f"{listing(loose)} in {root} lie in no class folder. Move them to a folder for each class.")
-    frame = pd.DataFrame({"path": [file.as_posix() for file in files], "class": [file.parts[depth] for file in files]})
-    return frame.assign(split=[file.parts[0] for file in files]) if depth else frame
+def _refuse_other_kind(names: Sequence[str], kind: str) -> None:
+    other = "videos" if kind == "images" else "images"
+    foreign = set(SUFFIXES[other]) - set(SUFFIXES[kind])
+    count = sum(PurePath(name).suffix.lower() in foreign for name in names)
+    if count > len(names) / 2:
+        remedy = "Set data.frames to the frames of a clip, such as 16" if kind == "images" else "Leave data.frames out"
+        raise InputError(f"{count:,} of the table's {len(names):,} files are {other}. {remedy}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from bclightning.data.reader import PixelReader, PixelSource
 from bclightning.data.tables import ReadOptions
 from bclightning.errors import InputError
 from bclightning.generators.base import Remember, forget
@@ -24,6 +25,8 @@ def no_progress(description: str, total: int) -> Iterator[Callable[[int], None]]
 
 @dataclass(frozen=True)
 class Context:
+    """What a job lends a loader: its cache, its terminal and the settings for reading tables."""
+
     cache_dir: Path
     read: ReadOptions = field(default_factory=ReadOptions)
     remember: Remember = forget
@@ -35,9 +38,9 @@ class Context:
 
 @dataclass(frozen=True)
 class ImageFiles:
-    """Image or video files that are known to be readable."""
+    """Image or video files, or the items of a user's `Dataset`, that are known to be readable and stay on disk."""
 
-    files: Sequence[Path]
+    files: Sequence[PixelSource]
     digests: Tensor
     """A number for each file, which changes with its pixels."""
     bits: int = 16
@@ -46,9 +49,14 @@ class ImageFiles:
     def __len__(self) -> int:
         return len(self.files)
 
+    def __getitem__(self, row: int) -> PixelSource:
+        return self.files[row]
+
 
 @dataclass(frozen=True)
 class Loaded:
+    """A data set, with a row for each case."""
+
     name: str
     kind: str
     """"table", "images" or "videos"."""
@@ -71,6 +79,16 @@ class Loaded:
     """A number for each row that grows with time. The latest rows are then tested."""
     weights: np.ndarray | None = None
     """How much each row counts: 0 or more."""
+    reader: PixelReader | None = None
+    """How the files are read, with the channels that they have and at `data.size`."""
+
+    def reader_for(self, channels: int | None = None, size: int | None = None) -> PixelReader:
+        """The reader for a model of these images or videos, which may want another shape."""
+        reader = self.reader
+        if reader is None and isinstance(self.rows, Tensor):
+            reader = PixelReader(self.kind, *self.rows.shape[1:3])
+        reader = reader or PixelReader(self.kind, 3, 112)
+        return replace(reader, channels=channels or reader.channels, size=size or reader.size)
 
 
 def existing_path(value: Any, option: str, what: str) -> Path:

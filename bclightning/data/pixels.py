@@ -1,6 +1,8 @@
 """One image or video file to pixels. Each format's library is imported when a file needs it."""
 
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -9,14 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from bclightning.data.dicom import HEAD_BYTES, read_dicom, starts_as_dicom
+from bclightning.data.brightness import Brightness
+from bclightning.data.dicom import HEAD_BYTES, DicomFrames, starts_as_dicom
+from bclightning.data.faults import BadFile, as_bad_file
+from bclightning.data.pictures import read_picture
+from bclightning.data.videos import VideoFrames
 from bclightning.errors import InputError
-
-FAULTS = ("missing", "empty", "cut short", "unreadable")
-
-
-class BadFile(Exception):
-    """Its argument is one of `FAULTS`."""
 
 
 def read_pixels(source: Path | bytes, kind: str, size: int, bits: int = 16) -> Tensor:
@@ -24,28 +24,38 @@ def read_pixels(source: Path | bytes, kind: str, size: int, bits: int = 16) -> T
 
     `bits` is how many of a 16-bit image's are in use.
     """
-    values = decode(source, kind)
-    if values.dtype == np.uint16:
-        # Not rounded to 8 bits: many scanners use only the lowest 12 of 16.
-        values = (values / ((2**bits - 1) / 255)).clip(max=255).astype(np.float16)
-    pixels = resized(torch.from_numpy(values), size)
+    return as_pixels(decode(source, kind), size, Brightness(bits))
+
+
+def as_pixels(values: np.ndarray, size: int, brightness: Brightness) -> Tensor:
+    """What `decode` gave, from 0 to 255 and as a square: uint8, or float16 if it has more than 8 bits."""
+    pixels = resized(torch.from_numpy(brightness.shown(values)), size)
     return pixels.half() if pixels.is_floating_point() else pixels
 
 
 def decode(source: Path | bytes, kind: str) -> np.ndarray:
-    """(1 or 3, height, width) values: uint8, uint16 for 16-bit images, or float32 from 0 to 255 for DICOM."""
-    if isinstance(source, Path) and not is_file(source):
-        raise BadFile("missing")
-    length = source.stat().st_size if isinstance(source, Path) else len(source)
-    if not length:
-        raise BadFile("empty")
-    try:
-        with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
-            values = _first_frame(file, length) if kind == "videos" else _image(file)
-    except InputError:
-        raise
-    except (OSError, ValueError, SyntaxError, IndexError) as error:
-        raise BadFile("unreadable") from error
+    """An image or a first frame, as (1 or 3, height, width) values.
+
+    Those of type uint8 and float32 (DICOM) run from 0 to 255. Those of type uint16 and float64 (signed, 32-bit and
+    floating-point images) are as stored, and `Brightness` says which of them is white.
+    """
+    with _opened(source) as file:
+        if kind == "videos" or _is_dicom(file):
+            (values,) = _frames(file, grey=kind == "videos").read([0])
+        else:
+            values = read_picture(file)
+    return without_false_colour(values)
+
+
+@contextmanager
+def open_video(source: Path | bytes) -> Iterator[VideoFrames | DicomFrames]:
+    """A video or a DICOM file. Any fault in reading it, inside the block too, is a `BadFile`."""
+    with _opened(source) as file:
+        yield _frames(file, grey=False)
+
+
+def without_false_colour(values: np.ndarray) -> np.ndarray:
+    """One channel in place of three equal ones."""
     return values[:1].copy() if len(values) > 1 and (values == values[0]).all() else values
 
 
@@ -66,45 +76,32 @@ def resized(pixels: Tensor, size: int) -> Tensor:
 
 
 def with_channels(pixels: Tensor, channels: int) -> Tensor:
-    if len(pixels) <= channels:
+    if len(pixels) in (1, channels):
         return pixels.expand(channels, -1, -1)
+    if (len(pixels), channels) != (3, 1):
+        raise InputError(f"An image has {len(pixels)} channels, and the model takes {channels}. They must match.")
     return (pixels * torch.tensor([0.299, 0.587, 0.114])[:, None, None]).sum(0, keepdim=True)
 
 
-def _first_frame(file: BinaryIO, length: int) -> np.ndarray:
-    import av
-
-    header = file.read(8)
-    # An AVI file states its own length, which shows a cut after the first frame too. Streamed ones state -1.
-    if header[:4] == b"RIFF" and int.from_bytes(header[4:], "little", signed=True) + 8 > length:
-        raise BadFile("cut short")
-    file.seek(0)
-    try:
-        with av.open(file, "r", format="avi") as container:
-            for packet in container.demux(video=0):
-                if packet.is_corrupt:
-                    raise BadFile("cut short")
-                for frame in packet.decode():
-                    return np.array(frame.to_ndarray(format="gray")[None])
-    except av.FFmpegError as error:
-        raise BadFile("unreadable") from error
-    raise BadFile("empty")
+@contextmanager
+def _opened(source: Path | bytes) -> Iterator[BinaryIO]:
+    if isinstance(source, Path) and not is_file(source):
+        raise BadFile("missing")
+    if not (source.stat().st_size if isinstance(source, Path) else len(source)):
+        raise BadFile("empty")
+    with as_bad_file(), source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
+        yield file
 
 
-def _image(file: BinaryIO) -> np.ndarray:
-    from PIL import Image, ImageOps
-
+def _is_dicom(file: BinaryIO) -> bool:
     head = file.read(HEAD_BYTES)
     file.seek(0)
-    if starts_as_dicom(head):
-        return read_dicom(file)
-    try:
-        with Image.open(file) as opened:
-            image = ImageOps.exif_transpose(opened)
-    except Image.DecompressionBombError as error:
-        raise BadFile("unreadable") from error
-    if image.mode.startswith("I"):
-        return np.asarray(image).clip(0, 65535).astype(np.uint16)[None]
-    if image.mode == "F":
-        raise BadFile("unreadable")  # floating-point pixels have no known range
-    return np.array(image)[None] if image.mode == "L" else np.array(image.convert("RGB")).transpose(2, 0, 1)
+    return starts_as_dicom(head)
+
+
+def _frames(file: BinaryIO, grey: bool) -> VideoFrames | DicomFrames:
+    if not _is_dicom(file):
+        return VideoFrames(file, grey)
+    frames = DicomFrames(file)
+    video = frames.video()
+    return frames if video is None else VideoFrames(io.BytesIO(video), grey)

@@ -10,8 +10,12 @@ Config = Mapping[str, Any]
 _WITHOUT_EFFECT = ("hydra", "tracking", "cache_dir", "checkpoint_seconds")
 _LATER_KEYS = {
     "calibrate": False,
+    "data.clips": 4,
     "data.folds": None,
+    "data.frames": None,
+    "data.phantom": None,
     "data.positive": None,
+    "data.stride": 1,
     "data.text": [],
     "data.time": None,
     "data.weight": None,
@@ -44,6 +48,8 @@ def comparable(config: Config, prefix: str = "") -> dict[str, Any]:
         elif key == "data._target_":
             value = value.replace("bclightning.data.", "bclightning.datasets.")
         unset = key == "decision" and not any(target is not None for target in (value or {}).values())
+        if key == "data.group" and str(config.get("_target_")).endswith("load_echonet"):
+            unset = value is None  # the other loaders have always had this key
         if not (unset or (key in _LATER_KEYS and value == _LATER_KEYS[key])):
             kept[name] = value
     return kept

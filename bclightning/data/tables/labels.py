@@ -20,14 +20,15 @@ class Labels:
     names: list[Level]
 
 
-def read_labels(series: pd.Series, *, exact: bool = False) -> Labels:
+def read_labels(series: pd.Series, *, exact: bool = False, most: int = MAX_CLASSES) -> Labels:
     """Code the classes by falling count, ties in sorted order.
 
     Spacing and a last full stop do not set labels apart. Letter case and the last zero of 1.10 do so only if `exact`.
+    More than `most` classes are an error.
     """
     target = "The target" if series.name is None else f"The target column {series.name!r}"
     codes, values, names = as_levels(series, exact=exact)
-    if len(names) <= 2 * MAX_CLASSES:
+    if len(names) <= 2 * most:
         plain = {key: name for key, name in zip(level_keys(names), names, strict=True) if isinstance(name, str)}
         stopped = {name: plain[key[:-1]] for key, name in plain.items() if key.endswith(".") and key[:-1] in plain}
         if stopped:
@@ -51,7 +52,7 @@ def read_labels(series: pd.Series, *, exact: bool = False) -> Labels:
         raise InputError(f"{target} has {found}. Add rows of a second class, or choose another target column.")
 
     mostly_distinct = len(names) > max(2, len(codes) / 2)
-    too_many = len(names) > MAX_CLASSES or (len(names) > 10 and mostly_distinct)
+    too_many = len(names) > most or (len(names) > 10 and mostly_distinct)
     fractional = any(isinstance(value, float) for value in values)
     numeric = not any(isinstance(value, str) for value in values)
     if numeric and (too_many or (fractional and (len(names) > 10 or mostly_distinct))):
@@ -62,6 +63,6 @@ def read_labels(series: pd.Series, *, exact: bool = False) -> Labels:
     if too_many:
         raise InputError(
             f"{target} has too many classes: {len(names):,} in {len(codes):,} rows, such as {listing(names[:3])}. "
-            f"The limit is {MAX_CLASSES}, with several rows each. Merge classes, or choose another target column."
+            f"The limit is {most:,}, with several rows each. Merge classes, or choose another target column."
         )
     return Labels(codes, names)

@@ -1,0 +1,102 @@
+"""Telling segmentation masks from the scans that they lie beside."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bclightning.data.faults import BadFile
+from bclightning.data.pixels import decode
+
+_MASK_WORD = re.compile(
+    r"(mask|msk|seg|segm|segmask|segmentation|segmented|label|labelmap|lbl|lab|gt|groundtruth|ground|truth"
+    r"|ann|anno|annot|annotation|contour|manual|superpixel)s?"
+)
+_DOUBTFUL_WORD = re.compile(r"(roi|lesion|tumou?r|map|binary|bin|m)s?")
+"""A mask's name only if the file looks like one."""
+_IMAGE_WORD = re.compile(r"(image|img|im|scan|photo|picture|frame|video|original|orig|raw|input|sat|rgb)s?")
+
+
+def masks_among(root: Path, files: Sequence[Path]) -> set[Path]:
+    """Those of `files`, which are relative to `root`, that are masks.
+
+    A word such as "mask" is never enough, since it may name a class. A file also needs a scan of its own name beside
+    it, a folder needs the scans beside it, and failing that they must look like masks.
+    """
+    inside: dict[Path, list[Path]] = defaultdict(list)
+    below: dict[Path, list[Path]] = defaultdict(list)
+    for file in files:
+        inside[file.parent].append(file)
+        for folder in file.parents:
+            below[folder].append(file)
+    masks = set()
+    for neighbours in inside.values():
+        masks |= _mask_files(root, neighbours)
+    for folder, held in below.items():
+        if not _has(_MASK_WORD, folder.name):
+            continue
+        beside = [other.name for other in below if other.parent == folder.parent and other not in (folder, Path())]
+        scans = [name for name in beside if not _has(_MASK_WORD, name)]
+        loose = folder.parent in inside and folder.parent != Path()
+        if loose or any(map(names_images, scans)) or (scans and _look_like_masks(root, held)):
+            masks.update(held)
+    return masks
+
+
+def names_images(name: str) -> bool:
+    """Whether a folder's name says only that it holds pictures."""
+    return bool(words_of(name)) and all(map(_IMAGE_WORD.fullmatch, words_of(name)))
+
+
+def _mask_files(root: Path, neighbours: Sequence[Path]) -> set[Path]:
+    named = {file for file in neighbours if _has(_MASK_WORD, file.stem)}
+    scans = {_case(words_of(file.stem)) for file in neighbours if file not in named}
+    masks = {file for file in named if not scans.isdisjoint(_cases_of(file, _MASK_WORD))}
+    rest = sorted(named - masks)
+    if scans and _look_like_masks(root, rest):
+        masks.update(rest)
+    doubtful = [file for file in neighbours if _has(_DOUBTFUL_WORD, file.stem)]
+    twins = [file for file in doubtful if not scans.isdisjoint(_cases_of(file, _DOUBTFUL_WORD))]
+    if _look_like_masks(root, twins):
+        masks.update(twins)
+    return masks
+
+
+def _cases_of(mask: Path, mark: re.Pattern[str]) -> list[tuple[str, ...]]:
+    """What the scan of `case_mask_2` may be called: `case_2` or `case`."""
+    words = words_of(mask.stem)
+    last = max(at for at, word in enumerate(words) if mark.fullmatch(word))
+    before = [word for word in words[:last] if not mark.fullmatch(word)]
+    cases = [_case(before + words[last + 1 :]), _case(before), _case(before[:-1])]
+    return [case for case in cases if case]
+
+
+def _case(words: Sequence[str]) -> tuple[str, ...]:
+    return tuple(word for word in words if not _IMAGE_WORD.fullmatch(word))
+
+
+def _look_like_masks(root: Path, files: Sequence[Path]) -> bool:
+    """Whether a sample has a few flat shades, but for JPEG's ripples. Empty masks alone prove nothing."""
+    shapes = False
+    for file in files[:: len(files) // 8 + 1]:
+        try:
+            values = decode(root / file, "images").max(0)
+        except BadFile:
+            return False
+        counts = np.sort(np.unique(values, return_counts=True)[1])
+        extreme = (values < 16) | (values > 239)
+        if counts[-8:].sum() < 0.99 * values.size and not (values.max() > 239 and extreme.mean() > 0.98):
+            return False
+        shapes |= len(counts) > 1
+    return shapes
+
+
+def _has(mark: re.Pattern[str], name: str) -> bool:
+    return any(map(mark.fullmatch, words_of(name)))
+
+
+def words_of(name: str) -> list[str]:
+    """`case1_LungMask` is case, 1, lung and mask."""
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())

@@ -1,0 +1,157 @@
+"""PNG, JPEG, TIFF and the like, upright and at their full depth.
+
+Pillow reads what it can hold. It has no mode for colour of 16 bits, and misreads TIFF samples other than plain bytes,
+so these go to imagecodecs and tifffile.
+"""
+
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL import ExifTags, Image, TiffImagePlugin
+
+from bclightning.data.faults import BadFile
+from bclightning.data.transparency import on_ground
+
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def read_picture(file: BinaryIO) -> np.ndarray:
+    """(1 or 3, height, width) values: uint8, uint16, or float64 for those that fit neither."""
+    head = file.read(32)
+    file.seek(0)
+    try:
+        values = _tiff(file) if head.startswith(_TIFF_MARKS) else _other(file, head)
+    except Image.DecompressionBombError as error:
+        raise BadFile("too large") from error
+    if values.dtype not in (np.uint8, np.uint16):
+        fits = values.dtype.kind != "f" and values.min() >= 0 and values.max() < 2**16
+        values = values.astype(np.uint16 if fits else np.float64)
+    return np.array(values.transpose(2, 0, 1), order="C")
+
+
+def _other(file: BinaryIO, head: bytes) -> np.ndarray:
+    with Image.open(file) as image:
+        keyed_grey = image.mode in ("1", "L") and "transparency" in image.info
+        if image.format == "PNG" and (head[24] == 16 or keyed_grey):
+            values = _png(file)
+        elif head.startswith(b"P6") and image.tile[0].codec_name == "ppm":
+            values = _ppm(file, image)
+        else:
+            values = picture_values(image)
+        return _upright(values, _orientation(image))
+
+
+def picture_values(image: Image.Image) -> np.ndarray:
+    """An open picture as (height, width, channels), without transparency."""
+    if image.has_transparency_data:
+        values = np.asarray(image.convert("RGBA"))
+        return on_ground(values[..., :3], values[..., 3])
+    if image.mode.startswith(("I", "F")) or image.mode == "L":
+        return np.asarray(image)[..., None]
+    return np.asarray(image.convert("RGB"))
+
+
+def _png(file: BinaryIO) -> np.ndarray:
+    import imagecodecs
+
+    file.seek(0)
+    values = np.atleast_3d(imagecodecs.png_decode(file.read()))
+    return on_ground(values[..., :-1], values[..., -1]) if values.shape[2] in (2, 4) else values
+
+
+def _ppm(file: BinaryIO, image: Any) -> np.ndarray:
+    """Colour whose header states a white other than 255."""
+    tile = image.tile[0]
+    white = tile.args[-1]
+    if white < 256:
+        return picture_values(image)
+    file.seek(tile.offset)
+    values = np.frombuffer(file.read(), ">u2", 3 * image.width * image.height).reshape(image.height, image.width, 3)
+    return np.rint(values.clip(max=white) * (65535 / white)).astype(np.uint16)
+
+
+def _tiff(file: BinaryIO) -> np.ndarray:
+    try:
+        with Image.open(file) as image:
+            tags = image.tag_v2  # type: ignore[attr-defined]
+            plain = set(tags.get(TiffImagePlugin.SAMPLEFORMAT, (1,))) == {1}
+            one_band = tags.get(TiffImagePlugin.SAMPLESPERPIXEL, 1) == 1
+            shallow = max(tags.get(TiffImagePlugin.BITSPERSAMPLE, (1,))) <= 8
+            if plain and shallow and (one_band or image.mode not in ("L", "LA")):
+                return picture_values(image)  # Pillow turns a TIFF itself
+    except (Image.DecompressionBombError, MemoryError):
+        raise
+    except Exception:  # a layout that Pillow lacks, or a mistyped tag; tifffile fails too if the file is damaged
+        pass
+    file.seek(0)
+    return _tiff_samples(file)
+
+
+def _tiff_samples(file: BinaryIO) -> np.ndarray:
+    import tifffile
+
+    with tifffile.TiffFile(file, name="image") as tiff:
+        page = tiff.pages.first
+        if Image.MAX_IMAGE_PIXELS and page.size > 8 * Image.MAX_IMAGE_PIXELS:
+            raise BadFile("too large")
+        if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > tiff.filehandle.size:
+            raise BadFile("cut short")
+        planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]
+        samples = np.concatenate(list(planes), axis=-1)
+        if samples.dtype.kind == "c":
+            raise BadFile("neither grey nor colour")
+        return _upright(_tiff_colours(samples, page), page.tags.valueof("Orientation"))
+
+
+def _tiff_colours(samples: np.ndarray, page: Any) -> np.ndarray:
+    """What the samples mean, by TIFF 6.0's PhotometricInterpretation and ExtraSamples."""
+    from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+
+    meaning = page.tags.valueof("PhotometricInterpretation", PHOTOMETRIC.MINISBLACK)
+    if meaning == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG:
+        meaning = PHOTOMETRIC.RGB  # as decoded
+    white = 2**page.bitspersample - 1
+    if page.bitspersample < 8 and meaning != PHOTOMETRIC.PALETTE:
+        samples = np.rint(samples * (255 / white)).astype(np.uint8)
+        white = 255
+    colours, extra = samples[..., :1], samples[..., 1:]
+    if meaning == PHOTOMETRIC.RGB:
+        colours, extra = samples[..., :3], samples[..., 3:]
+    elif meaning == PHOTOMETRIC.SEPARATED and samples.shape[2] >= 4 and samples.dtype.kind == "u":
+        colours = np.rint((white - samples[..., :3]) * (1 - samples[..., 3:4] / white)).astype(samples.dtype)
+        extra = samples[..., 4:]
+    elif meaning == PHOTOMETRIC.PALETTE:
+        colours = page.colormap.T[samples[..., 0]]
+    elif meaning == PHOTOMETRIC.MINISWHITE:
+        colours = white - colours if colours.dtype.kind == "u" else -colours.astype(np.float64)
+    elif meaning != PHOTOMETRIC.MINISBLACK:
+        raise BadFile("neither grey nor colour")
+    kinds = list(page.extrasamples)
+    if alphas := [at for at, kind in enumerate(kinds) if kind != EXTRASAMPLE.UNSPECIFIED]:
+        alpha = extra[..., alphas[0]]
+        if alpha.dtype != colours.dtype:
+            alpha = (alpha * (65535 / white)).astype(np.uint16)
+        return on_ground(colours, alpha, kinds[alphas[0]] == EXTRASAMPLE.ASSOCALPHA)
+    if extra.size and colours.shape[2] == 1:
+        raise BadFile("neither grey nor colour")  # several bands, of which the first is not the picture
+    if colours.dtype.kind != "u" and "GDAL_NODATA" in page.tags and page.nodata:
+        return np.where(colours == page.nodata, np.nan, colours)
+    return colours
+
+
+def _orientation(image: Image.Image) -> object:
+    try:
+        return image.getexif().get(ExifTags.Base.Orientation)
+    except Exception:  # damaged metadata does not make a damaged picture
+        return None
+
+
+def _upright(values: np.ndarray, orientation: object) -> np.ndarray:
+    """By the orientation of EXIF and TIFF, 1 to 8. Any other value leaves the picture as it is."""
+    if orientation in (5, 6, 7, 8):
+        values = values.swapaxes(0, 1)
+    if orientation in (2, 3, 6, 7):
+        values = values[:, ::-1]
+    if orientation in (3, 4, 7, 8):
+        values = values[::-1]
+    return values
