@@ -17,11 +17,11 @@ from bclightning.data.tables import Labels
 from bclightning.data.tables.cells import fold
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.rows import MAX_CLASSES
-from bclightning.synthesis.splits import PARTS, part_of
+from bclightning.synthesis.splits import PARTS
 
 _PART_WORDS = {
     "train": re.compile(r"(train|training|trn|trainval)(set|data|dataset|images?|imgs?)?s?"),
-    "test": re.compile(r"(test|testing|tst|holdout|heldout)(set|data|dataset|images?|imgs?)?s?"),
+    "test": re.compile(r"(test|testing|tst|holdout|heldout|external)(set|data|dataset|images?|imgs?)?s?"),
     "val": re.compile(
         r"(val|valid|validate|validating|validation|dev|eval|evaluation)(set|data|dataset|images?|imgs?)?s?"
     ),
@@ -59,7 +59,7 @@ def list_class_folders(root: Path, kind: str) -> pd.DataFrame:
     _doubt_classes(root, entries)
     frame = pd.DataFrame({"path": [entry.file.as_posix() for entry in entries], "class": _class_names(entries)})
     if len({entry.split for entry in entries}) > 1:
-        frame["split"] = [entry.split if part_of(entry.split) else _part(str(entry.split)) for entry in entries]
+        frame["split"] = _split_names([str(entry.split) for entry in entries])
     return frame
 
 
@@ -96,7 +96,21 @@ def _part(name: str) -> str | None:
     found = [part for part, mark in _PART_WORDS.items() if any(map(mark.fullmatch, [*words, "".join(words)]))]
     if found[:2] == ["train", "test"]:
         return None  # `train_test` holds the parts
-    return part_of(name) or next(iter(found), None)
+    return next(iter(found), None)
+
+
+def _split_names(folders: Sequence[str]) -> list[str]:
+    """In the words that a job knows. Several test folders stay apart, so that each is scored."""
+    tests = {folder for folder in set(folders) if _part(folder) == "test"}
+    names = {}
+    for folder in set(folders):
+        if folder.lower() in PARTS:
+            names[folder] = folder
+        elif folder in tests and len(tests) > 1:
+            names[folder] = folder if {"test", "external"} & set(words_of(folder)) else f"test_{folder}"
+        else:
+            names[folder] = str(_part(folder))
+    return [names[folder] for folder in folders]
 
 
 def _tops(entries: Sequence[_Entry]) -> dict[str, list[_Entry]]:

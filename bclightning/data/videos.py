@@ -31,11 +31,7 @@ class VideoFrames:
     def __init__(self, file: BinaryIO, grey: bool = False) -> None:
         self.file = file
         self.grey = grey
-        length = file.seek(0, io.SEEK_END)
-        file.seek(0)
-        header = file.read(8)
-        # An AVI file states its own length. Streamed ones state -1.
-        if header[:4] == b"RIFF" and int.from_bytes(header[4:], "little", signed=True) + 8 > length:
+        if _stated_length(file) > file.seek(0, io.SEEK_END):
             raise BadFile("cut short")
 
     def __len__(self) -> int:
@@ -122,6 +118,25 @@ class _Nameless:
         self.read = file.read
         self.seek = file.seek
         self.tell = file.tell
+
+
+def _stated_length(file: BinaryIO) -> int:
+    """Where an AVI or MP4 file says that its frames end. Streamed AVI files state -1."""
+    file.seek(0)
+    header = file.read(16)
+    if header[:4] == b"RIFF":
+        return int.from_bytes(header[4:8], "little", signed=True) + 8
+    end = 0
+    while header[4:8] in (b"ftyp", b"moov", b"free", b"skip", b"wide", b"uuid", b"mdat"):
+        size = int.from_bytes(header[:4])
+        if size == 1:
+            size = int.from_bytes(header[8:])
+        end += size
+        if header[4:8] == b"mdat" or size < 8:
+            break
+        file.seek(end)
+        header = file.read(16)
+    return end
 
 
 def _demuxed(stream: Any) -> Iterator[Any]:
