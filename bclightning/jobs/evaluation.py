@@ -37,6 +37,10 @@ class Evaluation:
     def within(self, rows: np.ndarray) -> "Evaluation":
         return Evaluation(self.partition, {method: one.within(rows) for method, one in self.scores.items()})
 
+    def loss(self, logits: Tensor) -> Estimate:
+        """The balanced BCE of (rows, classes) logits, with a standard error that counts groups."""
+        return balanced_mean(sample_losses(logits, self.labels), self.labels, self.weights, self.groups)
+
     def figures(self, method: str, beta: float) -> dict[str, float]:
         """The columns of results.csv that start with `test_`."""
         scores = self.scores[method]
@@ -48,9 +52,9 @@ class Evaluation:
             predicted=scores.predicted,
             risk_logits=scores.risk,
         )
-        figures["balanced_bce_se"] = self._loss(scores.scored).std_error
-        figures["shifted_balanced_bce"] = self._loss(scores.balanced).value
-        figures["uncalibrated_balanced_bce"] = self._loss(scores.uncalibrated).value
+        figures["balanced_bce_se"] = self.loss(scores.scored).std_error
+        figures["shifted_balanced_bce"] = self.loss(scores.balanced).value
+        figures["uncalibrated_balanced_bce"] = self.loss(scores.uncalibrated).value
         return {f"test_{name}": value for name, value in figures.items()}
 
     def sampling(self) -> dict[str, Any]:
@@ -78,9 +82,6 @@ class Evaluation:
             "positive_units": self._units(positive),
             "flagged_units": self._units(flagged),
         }
-
-    def _loss(self, logits: Tensor) -> Estimate:
-        return balanced_mean(sample_losses(logits, self.labels), self.labels, self.weights, self.groups)
 
     def _count(self, among: Tensor) -> float:
         return int(among.sum()) if self.weights is None else float(self.weights[among].sum())

@@ -11,7 +11,6 @@ from bclightning.data.repeats import warn_of_repeated_ids
 from bclightning.distributed import decided_by_first, is_first
 from bclightning.errors import InputError
 from bclightning.generators import make_generator
-from bclightning.jobs.bias import measure_bias
 from bclightning.jobs.context import JobContext
 from bclightning.jobs.evaluation import Evaluation
 from bclightning.jobs.fit.methods import fit_methods
@@ -56,7 +55,6 @@ def run_job(
         partition,
         settings,
         fitted,
-        measure_bias(fitted, settings),
         _evidence(fitted, held_out, held_out_rows),
         Evaluation(partition, scores),
         _fold_numbers(folds) if folds else None,

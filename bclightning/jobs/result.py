@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bclightning.jobs.bias import Bias
+from bclightning.jobs.bias import Bias, measure_bias
 from bclightning.jobs.context import History
 from bclightning.jobs.curves import curves
 from bclightning.jobs.evaluation import Evaluation, results_row
@@ -25,7 +25,6 @@ class JobResult:
     Attributes:
         partition: The rows that the models in `fitted` were fitted on.
         fitted: Each method's model.
-        bias: Each model's Δ̂₀ and Δ̂₁.
         evidence: What the verdict rests on.
         tested: The scores of all test rows. With folds, each row's come from the models that did not see it.
         folds: With folds, each row's, counted from 1.
@@ -34,7 +33,6 @@ class JobResult:
     partition: Partition
     settings: JobSettings
     fitted: dict[str, FittedMethod]
-    bias: dict[str, Bias]
     evidence: Evidence
     tested: Evaluation
     folds: np.ndarray | None = None
@@ -42,6 +40,11 @@ class JobResult:
     @cached_property
     def verdict(self) -> Verdict:
         return judge(self.evidence)
+
+    @cached_property
+    def bias(self) -> dict[str, Bias]:
+        """Each model's Δ̂₀ and Δ̂₁."""
+        return measure_bias(self.fitted, self.settings)
 
     @cached_property
     def test_sets(self) -> dict[str, Evaluation]:
