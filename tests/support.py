@@ -32,6 +32,17 @@ def trainer(max_epochs=3, **arguments):
     return Trainer(max_epochs=max_epochs, enable_model_summary=False, **quiet | arguments)
 
 
+def job(X, y, context=None, *, split=None, groups=None, times=None, weights=None, **settings):
+    """`run_job` on rows in memory. Its result computes figures, curves and diagnostics only when they are read."""
+    from bclightning.data.memory import load_arrays
+    from bclightning.jobs import run_job
+    from bclightning.settings.fields import read_settings
+    from bclightning.settings.job import JobSettings
+
+    loaded = load_arrays(X, y, "data", {}, split=split, group=groups, time=times, weight=weights)
+    return run_job(loaded, read_settings(JobSettings, {"methods": ["weighted"]} | settings), context)
+
+
 def command(name, *arguments, pictures=False):
     """Run `python -m bclightning.NAME` in this process, and return its exit code.
 

@@ -170,12 +170,13 @@ def _ranked(evidence: Evidence) -> list[str]:
 
 
 def _level(evidence: Evidence, ranked: list[str]) -> list[str]:
-    """The best methods, down to the first that another clearly beats."""
-    level = ranked[:1]
-    for method in ranked[1:]:
-        if any(evidence.beats(better, method) for better in level):
+    """The methods that no other clearly beats. Once a rival is beaten, so are those that did worse than it."""
+    level = []
+    for place, method in enumerate(ranked):
+        if not any(evidence.beats(better, method) for better in ranked[:place]):
+            level.append(method)
+        elif TABLE[method].is_rival:
             break
-        level.append(method)
     return level
 
 
@@ -186,9 +187,10 @@ def _findings(evidence: Evidence, ranked: list[str]) -> list[Finding]:
     ours = [method for method in active if TABLE[method].balances and not TABLE[method].is_rival]
     questions = []
     if rival and ours:
-        questions.append(("rival", ours[0], rival))
-        plain = [method for method in ours[1:] if TABLE[method].synthesises and not TABLE[method].corrects]
-        questions += [("synthetic", method, rival) for method in plain]
+        best = next((method for method in ours if evidence.beats(method, rival)), ours[0])
+        questions.append(("rival", best, rival))
+        plain = [method for method in ours if TABLE[method].synthesises and not TABLE[method].corrects]
+        questions += [("synthetic", method, rival) for method in plain if method != best]
     corrections: dict[str, str] = {}
     for method in sorted(ours, key=list(TABLE).index):  # of two with one baseline, the later one is the guarded one
         if (baseline := TABLE[method].baseline) is not None and baseline in active:
