@@ -1,16 +1,19 @@
 """Rows that are in memory already, as a loader would give them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import sparse
 from torch import Tensor
 
 from bclightning.data.loaded import Loaded
 from bclightning.data.tables import read_labels
 from bclightning.data.tables.columns import as_weights
+from bclightning.data.tables.limits import check_shape
 from bclightning.data.tables.times import as_times
 from bclightning.errors import InputError
 
@@ -40,7 +43,12 @@ def load_arrays(X: Any, y: Any, name: str, kinds: Mapping[str, Sequence[str]], *
 def as_frame(X: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
     """A DataFrame under its own names. An array's rows are flattened, and its columns are `names`, or 1, 2, ..."""
     if isinstance(X, pd.DataFrame):
-        return X.reset_index(drop=True).rename(columns=str)
+        frame = X.reset_index(drop=True).rename(columns=str)
+        for position, kind in enumerate(frame.dtypes):
+            if isinstance(kind, pd.SparseDtype):
+                check_shape(*frame.shape)
+                frame.isetitem(position, frame.iloc[:, position].sparse.to_dense())
+        return frame
     array = _array(X)
     if not array.ndim or not array.size:
         raise InputError(f"X has shape {array.shape}. Pass an array or a DataFrame with a row for each case.")
@@ -51,8 +59,10 @@ def as_frame(X: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
 
 
 def _array(values: Any) -> np.ndarray:
+    if sparse.issparse(values) or (isinstance(values, Tensor) and values.layout != torch.strided):
+        check_shape(values.shape[0], math.prod(values.shape[1:]))
     if isinstance(values, Tensor):
-        return values.detach().cpu().numpy()
+        return values.detach().cpu().to_dense().numpy()
     return values.toarray() if sparse.issparse(values) else np.asarray(values)
 
 

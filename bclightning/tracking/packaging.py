@@ -13,13 +13,16 @@ from mlflow import MlflowClient, pyfunc
 from mlflow.models import Model
 
 from bclightning.files import read_json
+from bclightning.tracking.signature import signature
 
 _PACKAGE = Path(__file__).parents[1]
 _LOADER = "bclightning.tracking.serving"
 _PLACE, _DESCRIPTION = "model", "MLmodel"
 
 _ALWAYS = ("mlflow", "numpy", "pandas", "pyarrow", "safetensors", "scikit-learn", "scipy", "torch")
-_FOR_INPUT = {"images": ("pillow", "pydicom"), "videos": ("av", "pillow")}
+_DICOM = ("pydicom", "pyjpegls", "pylibjpeg", "pylibjpeg-libjpeg", "pylibjpeg-openjpeg", "pylibjpeg-rle", "python-gdcm")
+"""With every decoder that pydicom would use for compressed pixels."""
+_FOR_INPUT = {"images": ("av", "pillow", *_DICOM), "videos": ("av", "pillow", *_DICOM)}
 
 
 def log_model(client: MlflowClient, run_id: str, folder: Path) -> None:
@@ -37,7 +40,7 @@ def has_model(client: MlflowClient, run_id: str) -> bool:
 
 
 def save_model(folder: Path, target: Path, run_id: str | None = None) -> None:
-    """It has no signature, which would refuse a missing whole number.
+    """Write the MLflow model of the saved model in `folder`.
 
     `pyfunc.save_model` would take a second to scan the environment, and would add the working folder's uv.lock, from
     which a server then installs whatever it names.
@@ -45,7 +48,8 @@ def save_model(folder: Path, target: Path, run_id: str | None = None) -> None:
     data, python = f"data/{folder.name}", platform.python_version()
     shutil.copytree(folder, target / data)
     shutil.copytree(_PACKAGE, target / "code" / _PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__", "conf"))
-    needs = requirements(read_json(folder / "model.json"))
+    description = read_json(folder / "model.json")
+    needs = requirements(description)
     (target / "requirements.txt").write_text("\n".join(needs))
     environments = {
         "python_env": {"python": python, "build_dependencies": ["pip"], "dependencies": ["-r requirements.txt"]},
@@ -54,7 +58,7 @@ def save_model(folder: Path, target: Path, run_id: str | None = None) -> None:
     files = {"python_env": "python_env.yaml", "conda_env": "conda.yaml"}
     for kind, content in environments.items():
         (target / files[kind]).write_text(yaml.safe_dump(content))
-    model = Model(artifact_path=_PLACE, run_id=run_id)
+    model = Model(artifact_path=_PLACE, run_id=run_id, signature=signature(description))
     pyfunc.add_to_model(model, loader_module=_LOADER, data=data, code="code", **files)
     model.save(target / _DESCRIPTION)
 

@@ -1,4 +1,5 @@
 import json
+from importlib.metadata import PackageNotFoundError
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ JOB = ROOT / "tests/fixtures/job-v1"
 NOT_FOR_A_TABLE = (
     "av hydra huggingface_hub lightning omegaconf openpyxl pydicom timm torchmetrics torchvision transformers"
 )
+FOR_PIXELS = ("av", "pillow", "pydicom", "pylibjpeg", "pylibjpeg-openjpeg")
 SERVER = """
 import sys
 sys.modules.update(dict.fromkeys(sys.argv[1].split()))
@@ -38,12 +40,18 @@ def test_a_table_model_scores_with_its_own_code_and_without_the_training_librari
 @pytest.mark.parametrize(
     ("description", "more"),
     [
-        ({"input": "videos", "encoder": "resnet18"}, {"av", "pillow", "torchvision"}),
-        ({"input": "images", "encoder": "pretrained", "library": "timm"}, {"pillow", "pydicom", "timm", "torchvision"}),
+        ({"input": "videos", "encoder": "resnet18"}, {*FOR_PIXELS, "torchvision"}),
+        ({"input": "images", "encoder": "pretrained", "library": "timm"}, {*FOR_PIXELS, "timm", "torchvision"}),
         ({"input": "table", "encoder": "pretrained", "library": "transformers"}, {"transformers"}),
     ],
 )
-def test_an_encoder_adds_its_libraries(description, more):
+def test_an_encoder_adds_its_libraries(description, more, monkeypatch):
+    def version(name):
+        if name.startswith(("pyj", "pylibjpeg-", "python-")) and name not in FOR_PIXELS:
+            raise PackageNotFoundError(name)
+        return "1.0+cpu"
+
+    monkeypatch.setattr("bclightning.tracking.packaging.version", version)
     table = names(json.loads((JOB / "models/bc/model.json").read_text()))
     assert not table & set(NOT_FOR_A_TABLE.split())
     assert names(description) - table == more

@@ -16,14 +16,15 @@ MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-na
 # These are missing only among numbers. Among words, "None" and "-" are answers.
 MISSING_NUMBER = MISSING | {"none", "missing", ".", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 EXACT_INTEGERS = 2**53
+CURRENCIES = "$€£¥₹"
 
 _NOTHING = pa.scalar(None, pa.string())
 _CODE = r"^(0\d+|\d+[eE]\d{2,}|\d{2,}[eE]\d+)$"
 _SPELLINGS = [
     ("[\N{MINUS SIGN}\N{EN DASH}]", "-"),
     ("\N{RIGHT SINGLE QUOTATION MARK}", "'"),
-    (r"^([-+(]?)[$€£¥₹] ?", r"\1"),
-    (r" ?[$€£¥₹%](\)?)$", r"\1"),
+    (rf"^([-+(]?)[{CURRENCIES}] ?", r"\1"),
+    (rf" ?[{CURRENCIES}%](\)?)$", r"\1"),
     (r"^\((\d[^()]*)\)$", r"-\1"),
     (r"^(\d[\d.,' ]*)-$", r"-\1"),
 ]
@@ -88,6 +89,15 @@ def codes(cells: Cells, values: np.ndarray) -> np.ndarray:
     return too_long | matches(cells, _CODE, among=values == np.floor(values))
 
 
+def currencies(cells: Cells, among: np.ndarray) -> dict[str, np.ndarray]:
+    """Mark the cells that have each currency sign, of those that `among` marks. A sign that none has is left out."""
+    if not matches(cells, r"[^ -~]|\$", among).any():
+        return {}
+    cells = pc.utf8_normalize(cells, "NFKC")
+    marked = {sign: matches(cells, f"[{sign}]", among) for sign in CURRENCIES}
+    return {sign: rows for sign, rows in marked.items() if rows.any()}
+
+
 def fractions(values: np.ndarray) -> np.ndarray:
     return np.isfinite(values) & (values != np.floor(values))
 
@@ -118,6 +128,7 @@ def tally(cells: Cells, counts: np.ndarray | None = None) -> Counter[str]:
             "either comma": point & comma & matches(cells, ","),
             "percent": (point | comma) & matches(cells, "%"),
             "word": present(cells) & ~point & ~comma,
+            **currencies(cells, point | comma),
         }
     forms |= {"number": ~np.isnan(values), "fraction": fractions(values), "code": codes(cells, values)}
     forms["large"] = np.abs(values) >= EXACT_INTEGERS

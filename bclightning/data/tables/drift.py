@@ -23,6 +23,7 @@ class Survey:
     high: float = -np.inf
     counts: Counter[str] = field(default_factory=Counter)
     unseen: set[str] = field(default_factory=set)
+    currencies: set[str] = field(default_factory=set)
 
     def add_numbers(self, values: np.ndarray, low: float, high: float, scale: float) -> None:
         """`low` to `high` is the training range."""

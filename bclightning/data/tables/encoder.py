@@ -15,7 +15,7 @@ from bclightning.data.tables.kinds import Kind, detect_kind
 from bclightning.data.tables.limits import MAX_CELLS, MAX_LEVELS, check_shape
 from bclightning.data.tables.origin import Origin
 from bclightning.data.tables.schema import DECIMAL_COMMA
-from bclightning.data.tables.values import holds_numbers, lookalikes
+from bclightning.data.tables.values import holds_durations, holds_numbers, lookalikes
 from bclightning.errors import InputError, listing
 
 Feature = NumberFeature | CategoryFeature
@@ -24,6 +24,7 @@ _LEFT_OUT = {
     "identifier": "left out: an identifier (data.categorical or data.numeric would keep it)",
     "date": "left out: a date or time",
     "text": "left out: free text (data.text={listed} would embed it)",
+    "vectors": "left out: lists or vectors (give each entry a column of its own)",
     "embedded": "free text, embedded",
     "empty": "left out: empty in every training row",
     "dropped": "left out by data.drop",
@@ -202,6 +203,8 @@ def _doubtful_levels(series: pd.Series, feature: Feature) -> str | None:
             stopped := [level for level in feature.levels if fold(level)[-1:] == "." and fold(level)[:-1] in words]
         ):
             return f"has {listing(stopped, 5)} with and without the full stop, as separate levels. Check the file."
+    elif holds_durations(series):
+        return None
     else:
         alike = (
             lookalikes(series) if holds_numbers(series) or (not feature.unit and series.nunique() <= MAX_LEVELS) else []

@@ -1,5 +1,6 @@
 """The encoding of a single column, there and back."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 
@@ -11,11 +12,13 @@ from bclightning.data.tables.cells import MISSING_NUMBER, fractions
 from bclightning.data.tables.columns import as_setting
 from bclightning.data.tables.drift import Survey
 from bclightning.data.tables.limits import MAX_LEVELS
-from bclightning.data.tables.measures import as_measures
+from bclightning.data.tables.measures import SECONDS, as_measures
 from bclightning.data.tables.values import (
     Level,
     as_levels,
     as_numbers,
+    as_ticks,
+    holds_durations,
     level_keys,
     lookalikes,
     name_cells,
@@ -43,6 +46,7 @@ class NumberFeature:
     low: float | None = None  # the training range. Models of the first format have none, and read no units or limits
     high: float | None = None
     empty_share: float | None = None
+    currencies: str = ""  # the signs that the training cells had
 
     @classmethod
     def fit(cls, series: pd.Series, *, lenient: bool) -> "NumberFeature":
@@ -58,7 +62,7 @@ class NumberFeature:
         mean, scale = (float(filled.mean()), float(filled.std())) if np.ptp(known) else (median, 0.0)
         integer = bool(not fractions(known).any() and np.abs(known).max() < 2**53)
         seen = float(known.min()), float(known.max()), float(missing.mean())
-        return cls(name, median, mean, scale, integer, bool(missing.any()), lenient, unit, *seen)
+        return cls(name, median, mean, scale, integer, bool(missing.any()), lenient, unit, *seen, measures.currencies)
 
     @property
     def names(self) -> list[str]:
@@ -70,7 +74,7 @@ class NumberFeature:
 
     def describe(self) -> str:
         return (
-            (f"number in {self.unit}" if self.unit else "number")
+            (f"number in {unit}" if (unit := self.unit or " or ".join(self.currencies)) else "number")
             + ("" if self.scale else ", constant")
             + (f"; missing values are flagged and take the median, {self.median:g}" if self.has_missing else "")
             + ("; unreadable cells count as missing" if self.lenient else "")
@@ -78,11 +82,15 @@ class NumberFeature:
 
     def read(self, series: pd.Series, survey: Survey) -> np.ndarray:
         """The cells as numbers in the training unit. What they hold is added to `survey`."""
+        if holds_durations(series) and not self.unit:  # models of earlier releases were trained on these counts
+            series = as_ticks(series)
+            survey.counts["ticks"] = 1
         if self.low is None or self.high is None:
             values = _checked(series, *as_numbers(series), self.lenient, "")
             survey.add_numbers(values, self.mean - 3 * self.scale, self.mean + 3 * self.scale, self.scale)
             return values
-        measures = as_measures(series)
+        measures = as_measures(series, durations=self.unit == SECONDS)
+        self._check_currencies(measures.currencies, survey)
         foreign = measures.other_than(self.unit)
         values = _checked(series, measures.values, measures.unreadable | foreign, self.lenient, self.unit)
         if self.unit not in ("", "%"):
@@ -97,8 +105,28 @@ class NumberFeature:
         survey.add_numbers(values, self.low, self.high, self.scale)
         return values
 
+    def _check_currencies(self, signs: str, survey: Survey) -> None:
+        survey.currencies |= set(signs)
+        if self.currencies and not self.lenient and (other := set(signs) - set(self.currencies)):
+            raise InputError(
+                f"Column {self.name!r} has amounts in {listing(sorted(other))}, and was in {listing(self.currencies)} "
+                "in training. No currency is converted: convert them first."
+            )
+
     def finding(self, survey: Survey) -> str | None:
         """How the surveyed cells differ from the training rows, to follow the column's name."""
+        if len(signs := survey.currencies | set(self.currencies)) > 1 and survey.currencies:
+            return (
+                f"has amounts in {listing(sorted(signs))}, which are read as one currency. None is converted: "
+                "write all in one."
+            )
+        if survey.currencies and self.unit:
+            return f"has amounts in {listing(survey.currencies)}, which are read as {self.unit}, as in training."
+        if survey.counts["ticks"]:
+            return (
+                "holds durations, and the model was trained on plain numbers. They are read as counts of the "
+                "column's resolution, such as nanoseconds. If that has changed, train the model again."
+            )
         if survey.counts["unsigned"]:
             return "had percent signs in training, and has none here. A cell like 58 is read as 58%."
         if survey.counts["signed"]:
@@ -175,6 +203,8 @@ class CategoryFeature:
 
     def read(self, series: pd.Series, survey: Survey) -> np.ndarray:
         """Each cell's position in `levels`, or the one after the last. What they hold is added to `survey`."""
+        if holds_durations(series) and not any(isinstance(level, str) for level in self.levels):
+            series = as_ticks(series)
         codes, values, words = written_levels(series)
         keys, other, markers = level_keys([*values, None]), len(self.levels), _markers(self.levels)
         trained = Counter(level_keys(self.levels))
@@ -217,7 +247,10 @@ class CategoryFeature:
 
 
 def _as_resaved(key: str) -> str:
-    """Spreadsheets and databases turn true into 1, and 02 into 2."""
+    """Spreadsheets and databases turn true into 1, and 02 into 2. A time's last zeros are its resolution's."""
+    if ":" in key:
+        key = re.sub(r"(:\d\d(\.\d*[1-9])?)(\.0+|(?<=\d)0*)(?!\d)", r"\1", key)
+        return key.removesuffix(" 00:00:00")
     return key.lstrip("0") or "0" if key.isdigit() else {"true": "1", "false": "0"}.get(key, key)
 
 

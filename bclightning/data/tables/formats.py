@@ -39,7 +39,7 @@ _OTHER_FORMATS = {
 
 
 class Source(NamedTuple):
-    """`blocks` starts a pass over the file. Each column is text, Boolean, integer or floating point."""
+    """`blocks` starts a pass over the file. Each column is text, Boolean, integer, floating point or durations."""
 
     blocks: Callable[[], Iterator[pa.Table]]
     origin: Origin
@@ -163,7 +163,7 @@ def _simple(column: pa.Array) -> pa.Array:
         return column.cast(pa.float64())
     if pa.types.is_decimal(column.type) and column.type.scale > 0:
         return column.cast(pa.string()).cast(pa.float64())
-    if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
+    if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type) or pa.types.is_duration(column.type):
         return column
     try:
         return column.cast(pa.string())

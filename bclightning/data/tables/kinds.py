@@ -13,10 +13,17 @@ from bclightning.data.tables.columns import as_setting
 from bclightning.data.tables.limits import MAX_LEVELS
 from bclightning.data.tables.measures import as_measures
 from bclightning.data.tables.times import DATE
-from bclightning.data.tables.values import as_numbers, count_levels, distinct_text, holds_numbers, name_cells
+from bclightning.data.tables.values import (
+    as_numbers,
+    count_levels,
+    distinct_text,
+    holds_durations,
+    holds_numbers,
+    name_cells,
+)
 from bclightning.errors import DataWarning
 
-Kind = Literal["number", "category", "identifier", "date", "text", "embedded", "empty", "dropped"]
+Kind = Literal["number", "category", "identifier", "date", "text", "vectors", "embedded", "empty", "dropped"]
 
 _ROW_NAME = re.compile(
     r"id|(.* )?(uuid|guid|mrn)|index|idx|row|row ?names?|unnamed \d+( \d+)?|index level \d+|level 0"
@@ -28,6 +35,7 @@ _BAND = (
     r"|^(more|less|over|under)\b"
 )
 _MOST_BANDS = 12
+_LIST = r"""(?s)^(\w+\()?[\[({]\s*([-+.\d'"\[({]|nan|True|False|None|np\.).*[\])}]$"""
 _ID_NAME = re.compile(r"(.* )?(id|identifier)|id .*")
 
 
@@ -40,6 +48,10 @@ def detect_kind(series: pd.Series, positions: np.ndarray, declared: str | None =
         return "empty"
     if declared == "date" or is_datetime64_any_dtype(series):
         return "date"
+    if holds_durations(series):
+        return "number"
+    if _holds_long_vectors(series):
+        return "vectors"
     if isinstance(series.dtype, pd.CategoricalDtype) and holds_numbers(series.cat.categories.to_series()):
         return "category"
     if declared == "category":
@@ -52,6 +64,15 @@ def detect_kind(series: pd.Series, positions: np.ndarray, declared: str | None =
     if declared == "text" and kind == "number":
         return "identifier" if series.nunique() > max(0.9 * series.count(), 3) else "category"
     return "number" if declared == "number" and kind == "category" else kind
+
+
+def _holds_long_vectors(series: pd.Series) -> bool:
+    """Known from a few cells, since writing every one out as text would take long. Short ones may be levels."""
+    if series.dtype != object:
+        return False
+    sample = series.dropna()[:20]
+    long = all(not isinstance(cell, str | bytes) and np.iterable(cell) and len(cell) > 10 for cell in sample)
+    return long and sample.map(str).nunique() > len(sample) / 2
 
 
 def _text_kind(series: pd.Series, positions: np.ndarray) -> Kind:
@@ -79,6 +100,8 @@ def _text_kind(series: pd.Series, positions: np.ndarray) -> Kind:
     if not coded and _is_measured(series, distinct):
         return "number"
     wordy = filled >= 4 and distinct > filled / 2
+    if wordy and counts[cells.matches(text, _LIST)].sum() > filled / 2:
+        return "vectors"
     if wordy and counts[cells.matches(text, r"(\S+\s+){3}\S|.{60}")].sum() > filled / 2:
         return "text"
     return "identifier" if filled >= 4 and distinct > 0.9 * filled else "category"

@@ -21,6 +21,8 @@ class Origin:
     """The kinds that the file states: "number", "category", "text" or "date"."""
     percent: list[str] = field(default_factory=list)
     """The columns whose numbers had percent signs."""
+    currencies: dict[str, str] = field(default_factory=dict)
+    """The currency signs that each column's numbers had."""
     twins: dict[str, list[str]] = field(default_factory=dict)
     """Spellings like 1.1 and 1.10 that became one number."""
     surveyed: bool = False

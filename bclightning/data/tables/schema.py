@@ -23,7 +23,7 @@ DECIMAL_COMMA = "decimal_comma"  # and whether any column had decimal commas
 
 @dataclass(frozen=True)
 class Schema:
-    types: dict[str, str]  # "integer", "float", "boolean", "text" or "verbatim"
+    types: dict[str, str]  # "integer", "float", "boolean", "duration", "text" or "verbatim"
     decimals: dict[str, str]
     origin: Origin
 
@@ -67,7 +67,9 @@ class Schema:
         }
         percent = [name for name, kind in types.items() if kind in ("integer", "float") and tallies[name]["percent"]]
         options = origin.options | ({"shown_decimal": next(iter(marks))} if len(marks) == 1 else {})
-        return cls(types, decimals, replace(origin, options=options, percent=percent))
+        signs = {name: "".join(sign for sign in cells.CURRENCIES if tallies[name][sign]) for name in numeric}
+        currencies = {name: found for name, found in signs.items() if found}
+        return cls(types, decimals, replace(origin, options=options, percent=percent, currencies=currencies))
 
     def with_levels(self, table: pa.Table, level_columns: Iterable[object]) -> "Schema":
         """Keep 1.1 apart from 1.10 in `level_columns` and declared categories. Note other columns that have both."""
@@ -99,6 +101,8 @@ class Schema:
         kind = self.types[name]
         if kind == "boolean":
             return column.to_pandas().astype("boolean")
+        if kind == "duration":
+            return column.to_numpy()
         if kind in ("verbatim", "text") or pa.types.is_string(column.type):
             column, rows = column.cast(pa.string()), None
             if _repeats(column):
@@ -124,6 +128,8 @@ def _repeats(column: pa.ChunkedArray) -> bool:
 def _tally(column: pa.ChunkedArray) -> Counter[str]:
     if pa.types.is_boolean(column.type):
         return Counter(boolean=1)
+    if pa.types.is_duration(column.type):
+        return Counter(duration=1)
     if pa.types.is_string(column.type):
         if not _repeats(column):
             return cells.tally(cells.trim(column))
@@ -140,7 +146,7 @@ def _tally(column: pa.ChunkedArray) -> Counter[str]:
 
 
 def _type(forms: Counter[str], rows: int) -> str:
-    for kind in ("verbatim", "boolean"):
+    for kind in ("verbatim", "boolean", "duration"):
         if forms[kind]:
             return kind
     mixed = (forms["."] and forms[","]) or 0 < forms["percent"] < forms["number"]

@@ -40,6 +40,23 @@ def holds_numbers(series: pd.Series) -> bool:
     return is_numeric_dtype(series) and not is_bool_dtype(series) and not is_complex_dtype(series)
 
 
+def holds_durations(series: pd.Series) -> bool:
+    return series.dtype.kind == "m" or (series.dtype == object and infer_dtype(series).startswith("timedelta"))
+
+
+def as_ticks(series: pd.Series) -> pd.Series:
+    """Durations as Parquet and NumPy store them: as counts of the column's own resolution."""
+    durations = _durations(series)
+    return pd.Series(
+        durations / np.timedelta64(1, np.datetime_data(durations.dtype)[0]), series.index, name=series.name
+    )
+
+
+def _durations(series: pd.Series) -> np.ndarray:
+    durations = pd.to_timedelta(series) if series.dtype == object else series
+    return durations.to_numpy(f"m8[{durations.dt.unit}]", na_value=np.timedelta64("NaT"))
+
+
 def distinct_text(series: pd.Series) -> Distinct:
     """The column's distinct cells as trimmed text. Working on these spares a pass over every row."""
     if isinstance(series.dtype, pd.StringDtype):
@@ -47,6 +64,8 @@ def distinct_text(series: pd.Series) -> Distinct:
         encoded = (text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text).dictionary_encode()
         codes, text = np.asarray(encoded.indices.fill_null(-1)), encoded.dictionary.cast(pa.string())
     else:
+        if isinstance(series.dtype, pd.ArrowDtype) and pa.types.is_nested(series.dtype.pyarrow_dtype):
+            series = series.astype(object)
         # Mixed objects are told apart as text, since 1 == True and a list has no hash.
         plain = series.dtype != object or infer_dtype(series) == "string"
         codes, values = pd.factorize(series if plain else series.map(str).mask(series.isna()))
@@ -57,7 +76,9 @@ def distinct_text(series: pd.Series) -> Distinct:
 
 
 def as_numbers(series: pd.Series, *, booleans: bool = True) -> Numbers:
-    """Read every cell as a number. With `booleans`, true is 1 and false is 0."""
+    """Read every cell as a number. With `booleans`, true is 1 and false is 0. Durations are in seconds."""
+    if holds_durations(series):
+        return Numbers(_durations(series) / np.timedelta64(1, "s"), np.zeros(len(series), bool))
     if holds_numbers(series):
         return Numbers(series.to_numpy(np.float64, na_value=np.nan), np.zeros(len(series), bool))
     codes, text, counts = distinct_text(series)
