@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from bclightning.losses.features import BiasCorrectedLoss
     from bclightning.losses.logits import BiasCorrectedBCE, BiasCorrectedCrossEntropy
     from bclightning.objective import Guards
-    from bclightning.plugin.datamodule import ImbalancedDataModule
+    from bclightning.plugin.data import ImbalancedDataModule
     from bclightning.plugin.module import BiasCorrectedModule
 
 __all__ = [
@@ -35,7 +35,7 @@ _HOMES = {
     "BiasCorrectedLoss": "losses.features",
     "BiasCorrectedModule": "plugin.module",
     "Guards": "objective",
-    "ImbalancedDataModule": "plugin.datamodule",
+    "ImbalancedDataModule": "plugin.data",
     "compare": "comparison",
     "count_labels": "losses.counting",
 }

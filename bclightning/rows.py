@@ -158,8 +158,13 @@ def as_tensor(values: Any) -> Tensor:
         return torch.from_numpy(array)
 
 
-def encode_labels(y: Any, classes: np.ndarray | None = None) -> tuple[Tensor, np.ndarray]:
-    """Each label's position among `classes`, which default to the sorted distinct labels, or a Categorical's own."""
+def encode_labels(
+    y: Any, classes: np.ndarray | None = None, most_classes: int | None = MAX_CLASSES
+) -> tuple[Tensor, np.ndarray]:
+    """Each label's position among `classes`, which default to the sorted distinct labels, or a Categorical's own.
+
+    Labels with more than `most_classes` distinct values are taken for a continuous target, and refused.
+    """
     if classes is None and isinstance(y, pd.Categorical):
         y = y.remove_unused_categories()
         classes = y.categories.to_numpy() if len(y.categories) > 1 else None
@@ -176,7 +181,8 @@ def encode_labels(y: Any, classes: np.ndarray | None = None) -> tuple[Tensor, np
         if (positions < 0).any():
             raise InputError(f"The labels {listing(found[positions < 0])} have no training rows. Drop or add rows.")
         return torch.from_numpy(positions[codes]), classes
-    if len(found) > MAX_CLASSES or (values.dtype.kind == "f" and (found % 1).any()):
+    too_many = most_classes is not None and len(found) > most_classes
+    if too_many or (values.dtype.kind == "f" and (found % 1).any()):
         raise InputError(f"y has {len(found):,} distinct values and looks continuous. Cut it into classes first.")
     if len(found) < 2:
         raise InputError(f"y has one class at most ({listing(found)}, {len(values):,} rows). Give two or more.")

@@ -9,6 +9,7 @@ from torch import nn
 from torch.utils.data import Dataset, TensorDataset
 
 from bclightning import BiasCorrectedModule, ImbalancedDataModule
+from bclightning.methods import TABLE
 
 X, Y = blobs(200, 40)
 ROWS = torch.tensor(X).float()
@@ -56,6 +57,14 @@ def build(way, seed=0, plain=False, kind=BiasCorrectedModule, **options):
     if way == "encoder":
         return kind(head, encoder=backbone, **options), datasets(Jittered(TRAIN)), own
     return kind(own, **options), arrays() if way == "arrays" else datasets(Jittered(TRAIN)), own
+
+
+def options_for(method, counts=None):
+    """The module's arguments for a method. One that takes a loss gets class weights, which it must store."""
+    if not TABLE[method].takes_loss:
+        return {"method": method}
+    counts = torch.tensor(np.bincount(Y[TRAIN]) if counts is None else counts).float()
+    return {"method": method, "loss": nn.CrossEntropyLoss(counts.mean() / counts, reduction="none")}
 
 
 WAYS = pytest.mark.parametrize("way", ["arrays", "datasets", "encoder"])

@@ -19,7 +19,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from bclightning.errors import DataWarning, InputError
 from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.multitask import SharedSubspace, leave_one_task_out
-from bclightning.synthesis.sources import Source
+from bclightning.synthesis.sources import SyntheticSource
 
 QUICK = BiasCorrectedClassifier(method="weighted", l2=0.01)
 
@@ -204,8 +204,8 @@ def test_the_commands_give_synthetic_rows_valid_levels(roles, workdir, monkeypat
     pd.DataFrame({"x": X[:, 0], "ward": np.where(X[:, 1] > 0, "east", "west"), "site": task, "sick": y}).to_csv(
         "t.csv", index=False
     )
-    drawn, draw = [], Source.draw
-    monkeypatch.setattr(Source, "draw", lambda *args, **kw: drawn.append(draw(*args, **kw)) or drawn[-1])
+    drawn, draw = [], SyntheticSource.draw
+    monkeypatch.setattr(SyntheticSource, "draw", lambda *args, **kw: drawn.append(draw(*args, **kw)) or drawn[-1])
     settings = ["data.path=t.csv", "methods=syn", "generator=gaussian", "l2=0.01", "tracking=none", "hydra.run.dir=run"]
     assert support.command(*roles, *settings) == 0
     levels = np.vstack([rows[:, 1:] for rows in drawn if rows.shape[1] == 3])

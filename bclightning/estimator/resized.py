@@ -8,7 +8,7 @@ from torch import Tensor
 from bclightning.objective import Guards, Objective
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.synthesis.augmentation import Augmentation, Block
-from bclightning.synthesis.sources import Source
+from bclightning.synthesis.sources import SyntheticSource
 
 LEAST_BORROWED = 1000
 """Borrowed rows carry a covariance, which the few that it may take to balance a small table would not show."""
@@ -61,7 +61,7 @@ class Resized(Augmentation):
         least = 0 if self.synthesis.synthetic_majority else self.least // len(self.synthetic_counts)
         return int(min(max(self.whole.synthetic_majority(label), least), self.most))
 
-    def minority_source(self, label: int) -> Source:
+    def minority_source(self, label: int) -> SyntheticSource:
         return self.whole.minority_source(label)
 
     def blocks(self, label: int, max_blocks: int | None) -> list[Block]:

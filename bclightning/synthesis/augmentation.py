@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,19 +11,22 @@ import torch
 from torch import Tensor
 
 from bclightning.errors import DataWarning, InputError
-from bclightning.generators import make_generator
+from bclightning.generators import Generator, make_generator
 from bclightning.generators.base import Remember, forget, most_lenders, warn_if_identical
 from bclightning.generators.devices import where_supported
 from bclightning.generators.weights import relative_weights, resampled
+from bclightning.methods import OBJECTIVES, method_named
 from bclightning.objective import Guards, Objective
 from bclightning.rows import Rows
 from bclightning.seeding import derive_seed, make_rng
-from bclightning.synthesis.sources import Source
+from bclightning.synthesis.sources import SyntheticSource
 
 ROTATION_ROWS = 5000
 """Once the generation sets hold this many rows, one more adds cost and no precision."""
 LEAST_LENDERS = 256
 """Generation sets share out the rows that they borrow from, but each gets this many if there are."""
+MOST_SCANNED_CLASSES = 32
+"""With more classes, one sort of the labels is quicker than a scan for each."""
 
 
 @dataclass(frozen=True)
@@ -50,47 +53,53 @@ class Synthesis:
 class Block(NamedTuple):
     """One generation set's synthetic majority rows, and the real rows that Δ̂₀ compares them with."""
 
-    source: Source
+    source: SyntheticSource
     correction_rows: Tensor
 
 
 class Augmentation:
-    """Splits the largest class and fits generators, each when it is first needed.
+    """One training set's classes and their sources of synthetic rows. A generator is fitted when it is first needed.
 
     Args:
-        rows: Training rows only.
-        labels: Their positions in `classes`.
+        rows: (rows, ...) training rows only.
+        labels: (rows,) indices into `classes`.
+        classes: The labels themselves, for messages.
+        synthesis: How synthetic rows are made.
+        seed: Of the generation sets and the generators' fits.
         weights: How much each row counts, in its class and in its class's mass. A row of weight 0 is in no group.
+
+    Attributes:
+        members: For each class, the positions of its rows.
+        counts: Their numbers.
+        majority: The class with the most rows, whatever they weigh: only it has rows to spare for generation sets.
+        prototype: The unfitted generator, or None.
+        synthetic_counts: ñ₁ of each class that is filled up.
+        weights: On the CPU, with a mean of 1 over the rows that count. None if those are equal.
     """
 
     weights: Tensor | None = None
-    """On the CPU, with a mean of 1 over the rows that count. `None` if those are equal."""
 
     def __init__(
         self, rows: Rows, labels: Tensor, classes: Sequence[Any], synthesis: Synthesis, seed: int, weights: Any = None
     ) -> None:
-        self.rows, self.labels, self.classes, self.synthesis, self.seed = rows, labels, classes, synthesis, seed
+        self.rows = rows
+        self.labels = labels
+        self.classes = classes
+        self.synthesis = synthesis
+        self.seed = seed
+        counted = torch.ones(len(labels), dtype=torch.bool)
         if weights is not None:
-            kept, self.weights = relative_weights(weights, len(labels))
-            if lost := set(labels.unique().tolist()) - set(labels.cpu()[kept].unique().tolist()):
-                raise InputError(
-                    f"Every training row of class {str(classes[min(lost)])!r} has a weight of zero. "
-                    "Give some of them a weight above 0, or drop the class."
-                )
-            labels = labels.cpu().masked_fill(~kept, -1)
-        self.members = [(labels == c).nonzero()[:, 0].to(rows.index_device) for c in range(len(classes))]
+            counted, self.weights = relative_weights(weights, len(labels))
+            self._check_no_class_is_lost(counted)
+        self.members = [one.to(rows.index_device) for one in _members(labels.cpu(), counted, len(classes))]
         self.counts = [len(members) for members in self.members]
-        self.majority = max(range(len(classes)), key=lambda c: (self.counts[c], self.masses[c]))
-        """The class with the most rows, whatever they weigh: only it has rows to spare for generation sets."""
-        self.prototype = None if synthesis.generator is None else make_generator(synthesis.generator)
-        wanted = {
-            c: self._shortfall(c) if synthesis.synthetic_minority is None else synthesis.synthetic_minority
-            for c in range(len(classes))
-            if c != self.majority and self.prototype is not None
-        }
-        self.synthetic_counts = {c: int(count) for c, count in wanted.items() if count}
-        """ñ₁ of each class that is filled up."""
-        self._sources: dict[tuple[int, ...], Source] = {}
+        self.majority = max(range(len(classes)), key=lambda label: (self.counts[label], self.masses[label]))
+        self.prototype: Generator | None = None
+        self.synthetic_counts: dict[int, int] = {}
+        if synthesis.generator is not None:
+            self.prototype = make_generator(synthesis.generator)
+            self.synthetic_counts = self._wanted_counts()
+        self._sources: dict[tuple[int, ...], SyntheticSource] = {}
         self._centroids: dict[int, Tensor] = {}
 
     @cached_property
@@ -101,23 +110,26 @@ class Augmentation:
         return [float(self.weights[members.cpu()].sum()) for members in self.members]
 
     def objective(self, method: str, strength: float, guards: Guards) -> Objective:
-        if method in ("raw", "weighted"):
+        """A method's objective on this training set, at one strength of Δ̂₀."""
+        described = method_named(method, OBJECTIVES)
+        if not described.synthesises:
             return Objective(tuple(self.class_weights(method)))
         if not self.synthetic_counts:
-            cause = f"The classes are balanced, with {max(self.counts):,} training rows each"
-            cause = cause if len(set(self.counts)) == 1 else "No synthetic rows were asked for"
-            if self.weights is not None and not any(map(self._shortfall, range(len(self.counts)))):
-                cause = "With their rows' weights, the smaller classes weigh as much as the largest, or more"
-            warnings.warn(f"{cause}: there is nothing to generate, so {method} equals raw.", DataWarning, stacklevel=2)
-        guarded = (guards.loss_cap, guards.non_negative, guards.align) if method == "bc" else ()
-        return Objective(tuple(self.masses), tuple(self.synthetic_counts.values()), strength, *guarded)
+            message = f"{self._why_nothing_is_generated()}: there is nothing to generate, so {method} equals raw."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        objective = Objective(tuple(self.masses), tuple(self.synthetic_counts.values()), strength)
+        if not described.guarded:
+            return objective
+        return replace(objective, loss_cap=guards.loss_cap, non_negative=guards.non_negative, align=guards.align)
 
     def class_weights(self, method: str) -> list[float]:
         """The class ratio that a model trained by `method` gives probabilities for."""
-        if method == "weighted":
+        described = method_named(method)
+        if described.synthesises:
+            return [float(mass + self.synthetic_counts.get(label, 0)) for label, mass in enumerate(self.masses)]
+        if described.balances:
             return [1.0] * len(self.counts)
-        added = {} if method == "raw" else self.synthetic_counts
-        return [float(mass + added.get(c, 0)) for c, mass in enumerate(self.masses)]
+        return [float(mass) for mass in self.masses]
 
     def generation_size(self, label: int) -> int:
         """n₀g: by default, as many majority rows as class `label` has."""
@@ -136,10 +148,12 @@ class Augmentation:
         for label in self.synthetic_counts:
             warn_if_identical(self.rows.select(self.members[label]).chunks(), f"Class {str(self.classes[label])!r}")
 
-    def minority_source(self, label: int) -> Source:
-        if (label,) not in self._sources:
-            self._sources[label,] = self.fit_source(label, self.members[label], f"class {label}")
-        return self._sources[label,]
+    def minority_source(self, label: int) -> SyntheticSource:
+        """The source that fills up class `label`, fitted on all its rows."""
+        key = (label,)
+        if key not in self._sources:
+            self._sources[key] = self.fit_source(label, self.members[label], f"class {label}")
+        return self._sources[key]
 
     def blocks(self, label: int, max_blocks: int | None) -> list[Block]:
         """The generation sets behind class `label`'s Δ̂₀.
@@ -150,7 +164,8 @@ class Augmentation:
         A generator that borrows gets majority rows outside its set, and is never compared with those: the minority's
         lenders are no part of the class that its synthetic rows stand for, either.
         """
-        size, majority = self.generation_size(label), self.members[self.majority]
+        size = self.generation_size(label)
+        majority = self.members[self.majority]
         if size >= len(majority):
             raise InputError(
                 f"Class {str(self.classes[self.majority])!r} has {len(majority):,} training rows, so a generation set "
@@ -158,13 +173,8 @@ class Augmentation:
             )
         order = torch.randperm(len(majority), generator=make_rng("cpu", derive_seed(self.seed, "generation", label)))
         shuffled = majority[order.to(majority.device)]
-        costly = self.prototype is not None and self.prototype.costly
-        count = min(len(majority) // size, math.ceil(ROTATION_ROWS / size), 1 if costly else max_blocks or 1)
-        lent = 0
-        if self.prototype is not None and self.prototype.borrows:
-            spare = len(majority) - size
-            share = max(LEAST_LENDERS, min(self._most_lenders(), spare) // count)
-            lent = min(share, spare if max_blocks else spare // 2)
+        count = self._block_count(size, max_blocks)
+        lent = self._lenders_for_each_block(size, count, max_blocks)
         blocks = []
         for number, generation_rows in enumerate(shuffled[: count * size].split(size)):
             key = (label, number, lent) if lent else (label, number)
@@ -172,27 +182,73 @@ class Augmentation:
                 following = torch.arange(lent, device=shuffled.device) + (number + 1) * size
                 lenders = shuffled[following % len(shuffled)] if lent else None
                 self._sources[key] = self.fit_source(self.majority, generation_rows, f"set {label} {number}", lenders)
-            blocks.append(Block(self._sources[key], generation_rows if max_blocks else shuffled[size + lent :]))
+            correction_rows = generation_rows if max_blocks else shuffled[size + lent :]
+            blocks.append(Block(self._sources[key], correction_rows))
         return blocks
 
-    def fit_source(self, label: int, positions: Tensor, purpose: str, lenders: Tensor | None = None) -> Source:
-        """Fit a copy of the generator on the rows at `positions`, which belong to class `label`.
+    def fit_source(self, label: int, positions: Tensor, purpose: str, lenders: Tensor | None = None) -> SyntheticSource:
+        """Fit a copy of the generator.
 
-        One that borrows gets the rows at `lenders`; by default, a sample of the majority outside `positions`.
+        Args:
+            label: The class of the rows.
+            positions: The rows to fit it on.
+            purpose: Sets the seed of the fit.
+            lenders: The rows for a generator that borrows; by default, a sample of the majority outside `positions`.
         """
-        generator, synthesis = make_generator(self.prototype), self.synthesis
+        synthesis = self.synthesis
+        generator = make_generator(self.prototype)
         subject = "The generation set" if label == self.majority else f"Class {str(self.classes[label])!r}"
         generator.check_size(len(positions), subject)
         generator.warns = False
-        seed, others = derive_seed(self.seed, purpose), None
+        seed = derive_seed(self.seed, purpose)
+        others = None
         if generator.borrows:
             others = self._lent_rows(self._lenders(positions, seed) if lenders is None else lenders, seed)
         elif generator.needs_others:
-            others = self.rows.take(torch.cat(self.members[:label] + self.members[label + 1 :]).sort().values)
+            other_classes = self.members[:label] + self.members[label + 1 :]
+            others = self.rows.take(torch.cat(other_classes).sort().values)
         weighted = {} if self.weights is None else {"weights": self.weights[positions.cpu()]}
         generator.fit(self.rows.take(positions), others=others, seed=seed, remember=synthesis.remember, **weighted)
         centroid = self._centroid(label) if synthesis.rho != 1 or synthesis.one_hot_groups else None
-        return Source(generator, centroid, synthesis.rho, synthesis.one_hot_groups, seed)
+        return SyntheticSource(generator, centroid, synthesis.rho, synthesis.one_hot_groups, seed)
+
+    def _check_no_class_is_lost(self, counted: Tensor) -> None:
+        labels = self.labels.cpu()
+        if lost := set(labels.unique().tolist()) - set(labels[counted].unique().tolist()):
+            raise InputError(
+                f"Every training row of class {str(self.classes[min(lost)])!r} has a weight of zero. "
+                "Give some of them a weight above 0, or drop the class."
+            )
+
+    def _wanted_counts(self) -> dict[int, int]:
+        asked = self.synthesis.synthetic_minority
+        counts = {}
+        for label in range(len(self.classes)):
+            count = self._shortfall(label) if asked is None else int(asked)
+            if count and label != self.majority:
+                counts[label] = count
+        return counts
+
+    def _why_nothing_is_generated(self) -> str:
+        if self.weights is not None and not any(map(self._shortfall, range(len(self.counts)))):
+            return "With their rows' weights, the smaller classes weigh as much as the largest, or more"
+        if len(set(self.counts)) == 1:
+            return f"The classes are balanced, with {max(self.counts):,} training rows each"
+        return "No synthetic rows were asked for"
+
+    def _block_count(self, size: int, max_blocks: int | None) -> int:
+        """A costly generator is fitted on one generation set only."""
+        if max_blocks is None or (self.prototype is not None and self.prototype.costly):
+            return 1
+        return min(len(self.members[self.majority]) // size, math.ceil(ROTATION_ROWS / size), max_blocks)
+
+    def _lenders_for_each_block(self, size: int, count: int, max_blocks: int | None) -> int:
+        """The paper's single generation set leaves half of the other rows to be its correction set."""
+        if self.prototype is None or not self.prototype.borrows:
+            return 0
+        spare = len(self.members[self.majority]) - size
+        share = max(LEAST_LENDERS, min(self._most_lenders(), spare) // count)
+        return min(share, spare if max_blocks else spare // 2)
 
     def _shortfall(self, label: int) -> int:
         """Rounded with a nudge, or the weights' scale would decide which way an exact half goes."""
@@ -217,13 +273,28 @@ class Augmentation:
 
     def _centroid(self, label: int) -> Tensor:
         if label not in self._centroids:
-            members, sums, start = self.members[label], [], 0
-            for chunk in map(where_supported, self.rows.select(members).chunks()):
-                if self.weights is not None:
-                    weights = self.weights[members[start : start + len(chunk)].cpu()].to(chunk.device)
-                    chunk = chunk * weights.view(-1, *[1] * (chunk.ndim - 1))
-                sums.append(chunk.sum(0, dtype=torch.float64))
-                start += len(chunk)
-            centroid = torch.stack(sums).sum(0) / self.masses[label]
+            centroid = self._weighted_sum(self.members[label]) / self.masses[label]
             self._centroids[label] = centroid.to(self.rows.dtype).to(self.rows.device)
         return self._centroids[label]
+
+    def _weighted_sum(self, positions: Tensor) -> Tensor:
+        """Of the rows at `positions`, in float64 and a few megabytes at a time."""
+        sums = []
+        start = 0
+        for chunk in map(where_supported, self.rows.select(positions).chunks()):
+            if self.weights is not None:
+                weights = self.weights[positions[start : start + len(chunk)].cpu()].to(chunk.device)
+                chunk = chunk * weights.view(-1, *[1] * (chunk.ndim - 1))
+            sums.append(chunk.sum(0, dtype=torch.float64))
+            start += len(chunk)
+        return torch.stack(sums).sum(0)
+
+
+def _members(labels: Tensor, counted: Tensor, classes: int) -> list[Tensor]:
+    """For each class, the positions of its rows that count, in order."""
+    if classes <= MOST_SCANNED_CLASSES:
+        return [((labels == label) & counted).nonzero()[:, 0] for label in range(classes)]
+    positions = counted.nonzero()[:, 0]
+    own_labels = labels[positions]
+    by_class = positions[own_labels.argsort(stable=True)]
+    return list(by_class.split(own_labels.bincount(minlength=classes).tolist()))

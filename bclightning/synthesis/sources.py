@@ -13,13 +13,16 @@ POOL_ROWS = 4096
 POOL_EPOCHS = 10
 
 
-class Source:
+class SyntheticSource:
     """Synthetic rows of one class: centroid + rho (generated − centroid), with one valid level in each category.
 
     Args:
+        generator: Fitted on rows of the class.
         centroid: The mean of the whole class, also where the generator saw a part of it.
+        rho: The shrinkage towards the centroid; 1 is none.
         one_hot_groups: For each categorical variable, the positions of its 0/1 columns. Rows with a 0 in all of
             them are one more level, as after `OneHotEncoder(drop="first")`.
+        seed: Of a costly generator's pools.
     """
 
     def __init__(
@@ -30,7 +33,10 @@ class Source:
         one_hot_groups: Sequence[Sequence[int]],
         seed: int,
     ) -> None:
-        self.generator, self.centroid, self.rho, self.seed = generator, centroid, rho, seed
+        self.generator = generator
+        self.centroid = centroid
+        self.rho = rho
+        self.seed = seed
         self._pool: tuple[int, Tensor] | None = None
         self._levels: Tensor | None = None
         if one_hot_groups and centroid is not None:
@@ -59,7 +65,8 @@ class Source:
         speed, fastest = (weights / clocks).masked_fill(~self._allowed, -1).max(2)
         winners = levels.expand(len(rows), -1, -1).gather(2, fastest[..., None])[..., 0]
         # The winning time says nothing of who won, so it is a free uniform draw for the level without a column.
-        total, rest = (weights * self._allowed).sum(2), (1 - (values * self._allowed).sum(2)).clamp(min=1e-12)
+        total = (weights * self._allowed).sum(2)
+        rest = (1 - (values * self._allowed).sum(2)).clamp(min=1e-12)
         dropped = self._has_dropped_level & ((-total / speed).exp() * (total + rest) <= rest)
         return rows.index_fill(1, levels.flatten(), 0).scatter_(1, winners, (~dropped).to(rows.dtype))
 

@@ -22,7 +22,7 @@ from bclightning.errors import DataWarning, InputError
 from bclightning.estimator import classifier
 from bclightning.estimator.levels import detect_groups
 from bclightning.generators import SMOTE
-from bclightning.synthesis.sources import Source
+from bclightning.synthesis.sources import SyntheticSource
 
 X, Y = blobs()
 QUICK = {"method": "weighted", "l2": 0.01}
@@ -50,8 +50,8 @@ def problems(monkeypatch):
 @pytest.fixture
 def drawn(monkeypatch):
     """All synthetic rows."""
-    seen, draw = [], Source.draw
-    monkeypatch.setattr(Source, "draw", lambda *args, **kw: seen.append(draw(*args, **kw)) or seen[-1])
+    seen, draw = [], SyntheticSource.draw
+    monkeypatch.setattr(SyntheticSource, "draw", lambda *args, **kw: seen.append(draw(*args, **kw)) or seen[-1])
     return seen
 
 

@@ -17,7 +17,7 @@ from bclightning.generators import (
 )
 from bclightning.rows import Rows
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
-from bclightning.synthesis.sources import POOL_EPOCHS, POOL_ROWS, Source
+from bclightning.synthesis.sources import POOL_EPOCHS, POOL_ROWS, SyntheticSource
 
 NEURAL = [Diffusion, FlowMatching]
 SMALL = {"steps": 3, "train_steps": 5, "width": 8}
@@ -122,7 +122,7 @@ def test_a_sweep_over_rho_trains_each_class_once(kind):
 @pytest.mark.parametrize("kind", NEURAL)
 def test_batches_come_from_a_pool_that_is_refreshed(kind):
     generator = kind(**SMALL).fit(two_modes(50, seed=0))
-    source, rng, calls = Source(generator, None, 1.0, (), seed=0), torch.Generator().manual_seed(0), []
+    source, rng, calls = SyntheticSource(generator, None, 1.0, (), seed=0), torch.Generator().manual_seed(0), []
     generator.field.register_forward_hook(lambda _, inputs, output: calls.append(len(output)))
 
     def distinct(epochs):

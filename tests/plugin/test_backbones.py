@@ -19,7 +19,7 @@ from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
 from bclightning import BiasCorrectedModule, ImbalancedDataModule
 from bclightning.errors import DataWarning, InputError
 from bclightning.methods import OBJECTIVES
-from bclightning.plugin.inputs import Inputs, pooled
+from bclightning.plugin.inputs import NetworkInputs, pooled_features
 
 
 @pytest.mark.parametrize("data", [datasets, arrays])
@@ -159,11 +159,14 @@ def test_a_collate_fn_may_pad_sort_and_add_members():
 
 def test_outputs_are_pooled_over_real_tokens_only():
     tokens, mask = torch.arange(12.0).view(2, 3, 2), torch.tensor([[1, 1, 0], [1, 0, 0]])
-    inputs = Inputs((), {"attention_mask": mask})
-    assert pooled(SimpleNamespace(last_hidden_state=tokens), inputs).tolist() == [[1, 2], [6, 7]]
-    assert pooled({"last_hidden_state": tokens, "pooler_output": tokens[:, 0, :, None]}, inputs).shape == (2, 2)
+    inputs = NetworkInputs((), {"attention_mask": mask})
+    assert pooled_features(SimpleNamespace(last_hidden_state=tokens), inputs).tolist() == [[1, 2], [6, 7]]
+    assert pooled_features({"last_hidden_state": tokens, "pooler_output": tokens[:, 0, :, None]}, inputs).shape == (
+        2,
+        2,
+    )
     with pytest.raises(InputError, match="returned dict"):
-        pooled({"other": tokens}, inputs)
+        pooled_features({"other": tokens}, inputs)
 
 
 def common_callbacks(folder):

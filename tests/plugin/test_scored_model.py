@@ -14,13 +14,13 @@ from torch import nn
 
 from bclightning import BiasCorrectedModule
 from bclightning.errors import DataWarning, InputError
-from bclightning.plugin import contest
+from bclightning.plugin import state
 
 
 @pytest.fixture
 def last_rival_wins(monkeypatch):
     """The hard case: the chosen weights are not in the user's network."""
-    monkeypatch.setattr(contest, "choose_strength", lambda candidates, guards, **judges: candidates[-1])
+    monkeypatch.setattr(state, "choose_strength", lambda candidates, guards, **judges: candidates[-1])
 
 
 class Thaw(callbacks.BaseFinetuning):

@@ -18,8 +18,7 @@ from bclightning.jobs.fit.trained import fitted_from, loss_arguments, train_or_r
 from bclightning.jobs.fitted import FittedMethod, Network
 from bclightning.models.heads import make_head
 from bclightning.models.layers import OwnHead
-from bclightning.plugin.datamodule import ImbalancedDataModule
-from bclightning.plugin.module import BiasCorrectedModule
+from bclightning.plugin import BiasCorrectedModule, ImbalancedDataModule
 from bclightning.settings.job import JobSettings
 
 

@@ -21,8 +21,7 @@ from bclightning.jobs.fitted import FittedMethod, model_for
 from bclightning.jobs.verdict import LEAST_GAIN
 from bclightning.methods import method_named
 from bclightning.models.layers import with_affine_output
-from bclightning.plugin.datamodule import ImbalancedDataModule
-from bclightning.plugin.module import BiasCorrectedModule
+from bclightning.plugin import BiasCorrectedModule, ImbalancedDataModule
 from bclightning.rows import Labelled
 from bclightning.scoring.calibration import Calibration, fit_calibration
 from bclightning.scoring.priors import shift_logits
