@@ -22,7 +22,7 @@ _PLACE, _DESCRIPTION = "model", "MLmodel"
 _ALWAYS = ("mlflow", "numpy", "pandas", "pyarrow", "safetensors", "scikit-learn", "scipy", "torch")
 _DICOM = ("pydicom", "pyjpegls", "pylibjpeg", "pylibjpeg-libjpeg", "pylibjpeg-openjpeg", "pylibjpeg-rle", "python-gdcm")
 """With every decoder that pydicom would use for compressed pixels."""
-_FOR_INPUT = {"images": ("av", "pillow", *_DICOM), "videos": ("av", "pillow", *_DICOM)}
+_FOR_PIXELS = ("av", "imagecodecs", "pillow", "tifffile", *_DICOM)
 
 
 def log_model(client: MlflowClient, run_id: str, folder: Path) -> None:
@@ -65,7 +65,9 @@ def save_model(folder: Path, target: Path, run_id: str | None = None) -> None:
 
 def requirements(description: dict[str, Any]) -> list[str]:
     """What the model in a model.json needs, at the versions installed here. A build tag such as +cpu is left out."""
-    names = {*_ALWAYS, *_FOR_INPUT.get(description["input"], ())}
+    names = set(_ALWAYS)
+    if description["input"] != "table":
+        names.update(_FOR_PIXELS)
     if description.get("encoder") and description["input"] != "table":
         names.add("torchvision")
     if library := description.get("library"):

@@ -12,7 +12,7 @@ JOB = ROOT / "tests/fixtures/job-v1"
 NOT_FOR_A_TABLE = (
     "av hydra huggingface_hub lightning omegaconf openpyxl pydicom timm torchmetrics torchvision transformers"
 )
-FOR_PIXELS = ("av", "pillow", "pydicom", "pylibjpeg", "pylibjpeg-openjpeg")
+FOR_PIXELS = ("av", "imagecodecs", "pillow", "pydicom", "pylibjpeg", "pylibjpeg-openjpeg", "tifffile")
 SERVER = """
 import sys
 sys.modules.update(dict.fromkeys(sys.argv[1].split()))
