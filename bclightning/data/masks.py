@@ -26,22 +26,23 @@ def masks_among(root: Path, files: Sequence[Path]) -> set[Path]:
     it, a folder needs the scans beside it, and failing that they must look like masks.
     """
     inside: dict[Path, list[Path]] = defaultdict(list)
-    below: dict[Path, list[Path]] = defaultdict(list)
     for file in files:
         inside[file.parent].append(file)
-        for folder in file.parents:
-            below[folder].append(file)
     masks = set()
-    for neighbours in inside.values():
-        masks |= _mask_files(root, neighbours)
-    for folder, held in below.items():
-        if not _has(_MASK_WORD, folder.name):
+    children: dict[Path, dict[str, list[Path]]] = defaultdict(lambda: defaultdict(list))
+    for folder, held in inside.items():
+        masks |= _mask_files(root, held)
+        for above in (folder, *folder.parents)[:-1]:
+            children[above.parent][above.name] += held
+    for parent, folders in children.items():
+        named = [name for name in folders if _has(_MASK_WORD, name)]
+        if not named:
             continue
-        beside = [other.name for other in below if other.parent == folder.parent and other not in (folder, Path())]
-        scans = [name for name in beside if not _has(_MASK_WORD, name)]
-        loose = folder.parent in inside and folder.parent != Path()
-        if loose or any(map(names_images, scans)) or (scans and _look_like_masks(root, held)):
-            masks.update(held)
+        scans = [file for name, held in folders.items() if name not in named for file in held]
+        beside_scans = (parent in inside and parent != Path()) or any(map(names_images, folders))
+        for name in named:
+            if beside_scans or _differ_as_masks(root, folders[name], scans):
+                masks.update(folders[name])
     return masks
 
 
@@ -52,15 +53,16 @@ def names_images(name: str) -> bool:
 
 def _mask_files(root: Path, neighbours: Sequence[Path]) -> set[Path]:
     named = {file for file in neighbours if _has(_MASK_WORD, file.stem)}
-    scans = {_case(words_of(file.stem)) for file in neighbours if file not in named}
-    masks = {file for file in named if not scans.isdisjoint(_cases_of(file, _MASK_WORD))}
-    rest = sorted(named - masks)
-    if scans and _look_like_masks(root, rest):
-        masks.update(rest)
-    doubtful = [file for file in neighbours if _has(_DOUBTFUL_WORD, file.stem)]
-    twins = [file for file in doubtful if not scans.isdisjoint(_cases_of(file, _DOUBTFUL_WORD))]
-    if _look_like_masks(root, twins):
-        masks.update(twins)
+    scans = [file for file in neighbours if file not in named]
+    doubtful = [file for file in scans if _has(_DOUBTFUL_WORD, file.stem)]
+    if not (named or doubtful):
+        return set()
+    cases = {_case(words_of(file.stem)) for file in scans}
+    masks = {file for file in named if not cases.isdisjoint(_cases_of(file, _MASK_WORD))}
+    twins = [file for file in doubtful if not cases.isdisjoint(_cases_of(file, _DOUBTFUL_WORD))]
+    for suspects in (named - masks, set(twins)):
+        if _differ_as_masks(root, sorted(suspects), [file for file in scans if file not in suspects]):
+            masks |= suspects
     return masks
 
 
@@ -75,6 +77,11 @@ def _cases_of(mask: Path, mark: re.Pattern[str]) -> list[tuple[str, ...]]:
 
 def _case(words: Sequence[str]) -> tuple[str, ...]:
     return tuple(word for word in words if not _IMAGE_WORD.fullmatch(word))
+
+
+def _differ_as_masks(root: Path, suspects: Sequence[Path], scans: Sequence[Path]) -> bool:
+    """Among line drawings, which all look like masks, none is taken for one."""
+    return bool(scans) and _look_like_masks(root, suspects) and not _look_like_masks(root, scans)
 
 
 def _look_like_masks(root: Path, files: Sequence[Path]) -> bool:

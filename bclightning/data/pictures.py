@@ -4,6 +4,7 @@ Pillow reads what it can hold. It has no mode for colour of 16 bits, and misread
 so these go to imagecodecs and tifffile.
 """
 
+import io
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -30,7 +31,7 @@ def read_picture(file: BinaryIO) -> np.ndarray:
 
 
 def _other(file: BinaryIO, head: bytes) -> np.ndarray:
-    with Image.open(file) as image:
+    with _open(file, head) as image:
         keyed_grey = image.mode in ("1", "L") and "transparency" in image.info
         if image.format == "PNG" and (head[24] == 16 or keyed_grey):
             values = _png(file)
@@ -39,6 +40,21 @@ def _other(file: BinaryIO, head: bytes) -> np.ndarray:
         else:
             values = picture_values(image)
         return _upright(values, _orientation(image))
+
+
+def _open(file: BinaryIO, head: bytes) -> Image.Image:
+    """Pillow gives up on a JPEG whose EXIF mistypes the resolution, so that is hidden from it while it opens one."""
+    try:
+        return Image.open(file)
+    except Image.UnidentifiedImageError:
+        if not head.startswith(b"\xff\xd8"):
+            raise
+    file.seek(0)
+    image: Any = Image.open(io.BytesIO(file.read().replace(b"Exif\0\0", b"Else\0\0", 1)))
+    for _, segment in image.applist:
+        if segment.startswith(b"Else"):
+            image.info["exif"] = b"Exif" + segment[4:]
+    return image
 
 
 def picture_values(image: Image.Image) -> np.ndarray:

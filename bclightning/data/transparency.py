@@ -19,7 +19,7 @@ def on_ground(colours: np.ndarray, alpha: np.ndarray, premultiplied: bool = Fals
     opaque = np.iinfo(alpha.dtype).max if whole else max(1, alpha.max())
     cover = (alpha / opaque).clip(0, 1).astype(np.float32)[..., None]
     painted = colours.astype(np.float32) if premultiplied else colours * cover
-    white = _white(colours)
+    white = _white(colours[alpha > 0])
     blend = painted + (1 - cover) * white * _ground(painted / white, cover)
     return (np.rint(blend).clip(max=opaque) if whole else blend).astype(colours.dtype)
 

@@ -29,8 +29,11 @@ class VideoFrames:
     """
 
     def __init__(self, file: BinaryIO, grey: bool = False) -> None:
+        from av.video.reformatter import VideoReformatter
+
         self.file = file
         self.grey = grey
+        self.converter = VideoReformatter()  # a frame's own would be set up anew each time
         if _stated_length(file) > file.seek(0, io.SEEK_END):
             raise BadFile("cut short")
 
@@ -107,7 +110,7 @@ class VideoFrames:
             yield from [frame] * len(wanted)
 
     def _pixels(self, frame: Any) -> np.ndarray:
-        values = np.atleast_3d(frame.to_ndarray(format="gray" if self.grey else "rgb24"))
+        values = np.atleast_3d(self.converter.reformat(frame, format="gray" if self.grey else "rgb24").to_ndarray())
         return np.array(_upright(values, frame).transpose(2, 0, 1), order="C")
 
 

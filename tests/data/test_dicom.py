@@ -60,13 +60,64 @@ def test_an_enhanced_file_gives_its_first_frame_in_that_frames_window(tmp_path):
     np.testing.assert_array_equal(found, shown(tmp_path, **CT, **WINDOW))
 
 
-def test_a_lookup_table_is_applied(tmp_path):
+def lookup(first, bits, entries, stored_as="<u2"):
     table = item()
-    table.add_new("LUTDescriptor", "US", [4, 0, 12])
-    table.add_new("LUTData", "US", [0, 819, 1638, 4095])
-    np.testing.assert_allclose(
-        shown(tmp_path, np.uint16([[0, 1], [2, 9]]), VOILUTSequence=[table]), [[[0, 51], [102, 255]]]
-    )
+    table.add_new("LUTDescriptor", "SS" if first < 0 else "US", [len(entries) % 2**16, first, bits])
+    if stored_as == "US":
+        table.add_new("LUTData", "US", list(entries))
+    else:
+        table.add_new("LUTData", "OW", np.asarray(entries, stored_as).tobytes())
+    return [table]
+
+
+def in_either_vr(path, values, **tags):
+    """What a file shows, which must not depend on whether it states the types of its values."""
+    explicit = shown(path, values, **tags)
+    dataset = pydicom.dcmread(path / "scan")
+    list(dataset.iterall())
+    dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+    dataset.save_as(path / "implicit")
+    np.testing.assert_array_equal(decode(path / "implicit", "images"), explicit)
+    return explicit[0]
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        (lookup(0, 12, [0, 819, 1638, 4095], "US"), [0, 51, 255, 255]),
+        (lookup(0, 8, np.arange(4096) // 16), [0, 0, 62, 255]),
+        (lookup(0, 8, np.arange(4096) // 16, "u1"), [0, 0, 62, 255]),
+        (lookup(0, 16, np.arange(4096)), [0, 255 / 4095, 255_000 / 4095, 255]),
+        (lookup(0, 16, np.arange(2**16)), np.array([0, 1, 1000, 40000]) / 257),
+        (lookup(1000, 8, [51, 255]), [51, 51, 51, 255]),
+        (lookup(39999, 8, [0, 51, 255]), [0, 0, 0, 51]),
+    ],
+)
+def test_a_voi_lookup_table_fills_the_range_and_never_wraps(tmp_path, table, expected):
+    found = in_either_vr(tmp_path, np.uint16([[0, 1, 1000, 40000]]), VOILUTSequence=table)
+    np.testing.assert_allclose(found[0], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("values", "tags"),
+    [
+        (np.int16([[-1024, -1000, -949, 3000]]), {"VOILUTSequence": lookup(-1000, 8, range(256))}),
+        (np.uint16([[0, 12, 38, 3000]]), CT | {"VOILUTSequence": lookup(-999, 8, range(256))}),
+        (np.int16([[-32768, -1000, -949, 32767]]), {"ModalityLUTSequence": lookup(-1000, 16, range(0, 65536, 257))}),
+        (
+            np.int16([[-1, 0, 1, 2]]),
+            {"ModalityLUTSequence": lookup(0, 16, [9, 40051, 50000]), "VOILUTSequence": lookup(40000, 8, range(256))},
+        ),
+    ],
+)
+def test_a_tables_first_value_has_the_sign_of_what_it_looks_up(tmp_path, values, tags):
+    np.testing.assert_allclose(in_either_vr(tmp_path, values, **tags)[0], [0, 0, 51, 255], atol=1e-3)
+
+
+@pytest.mark.parametrize("slope", [1, None])
+def test_a_rescale_that_changes_nothing_changes_nothing(tmp_path, slope):
+    values = (STORED // 20).astype(np.uint8)
+    np.testing.assert_allclose(shown(tmp_path, values, RescaleSlope=slope, RescaleIntercept=0)[0], values, atol=1e-3)
 
 
 def test_colour_frames_keep_their_colours_also_as_bytes(tmp_path):

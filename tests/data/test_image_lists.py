@@ -13,7 +13,7 @@ from bclightning.data.images import load_images
 from bclightning.data.loaded import Context, ImageFiles
 from bclightning.data.phantom import draw_phantom
 from bclightning.data.pixels import read_pixels
-from bclightning.errors import InputError
+from bclightning.errors import DataWarning, InputError
 
 
 def draw(path, shade=0, dtype=np.uint8):
@@ -41,6 +41,16 @@ def test_names_are_sought_in_one_folder_beside_the_table(tmp_path):
     draw(tmp_path / "masks/a.png")
     with pytest.raises(InputError, match="several folders: 'masks', 'train'"):
         listed_files(tmp_path, ["a", "b.png"])
+
+
+def test_names_may_start_above_the_table_or_in_a_folder_that_was_moved(tmp_path):
+    file = draw(tmp_path / "set/train/a.png")
+    (tmp_path / "set/tables").mkdir()
+    assert listed_files(tmp_path / "set", ["set/train/a.png"]) == [file]
+    assert listed_files(tmp_path / "set/tables", ["train/a.png"]) == [file]
+    assert listed_files(tmp_path / "set/tables", ["set/train/a"]) == [file]
+    with pytest.warns(DataWarning, match="start with 'D:/old name', for which"):
+        assert listed_files(tmp_path / "set", ["D:\\old name\\train\\a.png"]) == [file]
 
 
 def test_times_and_weights_stay_with_their_images_when_some_are_skipped(tmp_path):
