@@ -1,6 +1,8 @@
 """Bias-corrected synthetic oversampling for rare classes."""
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from bclightning import _moved
@@ -8,12 +10,14 @@ from bclightning import _moved
 if TYPE_CHECKING:
     from bclightning.comparison import compare
     from bclightning.estimator.classifier import BiasCorrectedClassifier
+    from bclightning.evaluation import evaluate
     from bclightning.losses.counting import count_labels
     from bclightning.losses.features import BiasCorrectedLoss
     from bclightning.losses.logits import BiasCorrectedBCE, BiasCorrectedCrossEntropy
     from bclightning.objective import Guards
     from bclightning.plugin.data import ImbalancedDataModule
     from bclightning.plugin.module import BiasCorrectedModule
+    from bclightning.scoring.risks import calibrate
 
 __all__ = [
     "BiasCorrectedBCE",
@@ -23,8 +27,10 @@ __all__ = [
     "BiasCorrectedModule",
     "Guards",
     "ImbalancedDataModule",
+    "calibrate",
     "compare",
     "count_labels",
+    "evaluate",
 ]
 
 # Imported on first use, so that the commands answer `--help` without loading torch.
@@ -36,10 +42,22 @@ _HOMES = {
     "BiasCorrectedModule": "plugin.module",
     "Guards": "objective",
     "ImbalancedDataModule": "plugin.data",
+    "calibrate": "scoring.risks",
     "compare": "comparison",
     "count_labels": "losses.counting",
+    "evaluate": "evaluation",
 }
 
+
+class _Package(ModuleType):
+    """Importing the stub of the evaluate command must not hide the function of the same name."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package
 _moved.install()
 
 

@@ -48,7 +48,8 @@ def command(name, *arguments, pictures=False):
 
     Rendering the report's figures takes longer than a small job, so it is left to the tests that ask for `pictures`.
     """
-    renderer = nullcontext() if pictures else mock.patch("bclightning.reports.plots.png", return_value=b"unrendered")
+    saving = "bclightning.reports.style.ShownFigure.savefig"
+    renderer = nullcontext() if pictures else mock.patch(saving, lambda _, file, **options: file.write(b"unrendered"))
     handler = signal.getsignal(signal.SIGTERM)
     try:
         with mock.patch.object(sys, "argv", [name, *map(str, arguments)]), mock.patch.dict(os.environ), renderer:

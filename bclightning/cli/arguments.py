@@ -14,7 +14,7 @@ _PATHS = re.compile(
 )
 _NAMES = re.compile(
     r"data\.(target|group|split|time|weight|task|treatment|outcome|image_column|categorical|numeric|drop|text)"
-    r"|id|image_column|tracking\.experiment|encoder\.revision"
+    r"|id|target|group|by|weight|image_column|tracking\.experiment|encoder\.revision"
 )
 _OTHER_TEXT = ("data.", "read.", "tracking.", "model")
 
@@ -32,6 +32,8 @@ def readable(argument: str, several: bool) -> str:
     if not (equals and (is_name or name.startswith(_OTHER_TEXT))):
         return argument
     value = hide_password(value)
+    if name == "model_dir" and value.startswith("[") and value.endswith("]") and not os.path.lexists(value):
+        return f"{key}=[{','.join(_element(one.strip(), True, True) for one in _rejoined(_split(value[1:-1])))}]"
     if not several or name.startswith("hydra.") or value == ",":
         return f"{key}={_element(value, is_name, is_path)}"
     values = _rejoined(_split(value)) if is_path else _split(value)

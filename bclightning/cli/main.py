@@ -31,10 +31,10 @@ def _configured(name: str, task: str) -> Callable[[], None]:
     return partial(run_command, partial(_call, task), name)
 
 
-def _predict() -> None:
-    # Hydra would take `model` for the config group of that name, which `train` uses.
+def _with_model(name: str, task: str) -> None:
+    """Hydra would take `model` for the config group of that name, which `train` uses."""
     sys.argv[1:] = [re.sub("^model=", "model_dir=", argument) for argument in sys.argv[1:]]
-    _configured("predict", "predict:predict_file")()
+    _configured(name, task)()
 
 
 def _parser(name: str, folder: str) -> argparse.ArgumentParser:
@@ -64,7 +64,13 @@ def _upload() -> None:
 
 COMMANDS = {
     "train": Command(partial(run_command, launch_job, "train"), "Compare the methods on your data, or sweep with -m."),
-    "predict": Command(_predict, "Score a table, images or videos with a saved model."),
+    "predict": Command(
+        partial(_with_model, "predict", "predict:predict_file"), "Score a table, images or videos with a saved model."
+    ),
+    "evaluate": Command(
+        partial(_with_model, "evaluate", "evaluate:evaluate_models"),
+        "Measure saved models on labelled data, with intervals and a report.",
+    ),
     "report": Command(_report, "Write summary.csv and report.html for the jobs in a folder."),
     "upload": Command(_upload, "Send results to MLflow that it does not have yet."),
     "effect": Command(_configured("effect", "effect:estimate_effects"), "Estimate a treatment's effect from a table."),

@@ -30,7 +30,7 @@ def predict_file(config: DictConfig) -> None:
     _check_output(output, source)
     options, steps = settings.read, model.preprocessing
     if steps.table is not None:
-        parts = _table_parts(steps, source, options, settings.id)
+        parts = table_parts(steps, source, options, settings.id)
     else:
         names, files = list_files(source, steps.kind, options, settings.image_column, settings.id)
         parts = file_parts(steps, names, files, settings.skip_bad_files)
@@ -54,7 +54,7 @@ def _check_output(output: Path, source: Path) -> None:
         )
 
 
-def _table_parts(steps: Preprocessing, source: Path, options: ReadOptions, id_column: str | None) -> Iterator[Part]:
+def table_parts(steps: Preprocessing, source: Path, options: ReadOptions, id_column: str | None) -> Iterator[Part]:
     """Rows are named by `id_column`, else by the identifier columns of the training table, else by their number."""
     assert steps.table is not None
     wanted, done = steps.table.identifiers if id_column is None else [str(id_column)], 0

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,7 @@ class JobResult:
             "split": self.partition.description,
             "folds": self.settings.folds,
             "group": None if loaded.groups is None else self.settings.data.get("group") or True,
+            "versions": {name: version(name) for name in ("bclightning", "torch", "lightning")},
             "cohort": self._cohort(),
             "test_sampling": self.evaluation.sampling(),
             "test_sets": self._rows_by_set,

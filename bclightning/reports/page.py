@@ -1,13 +1,10 @@
 """summary.csv and report.html, for a sweep or a single job."""
 
-import base64
 from collections import Counter
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import pandas as pd
 
 from bclightning.data.tables.saving import save_csv
@@ -15,8 +12,10 @@ from bclightning.errors import InputError
 from bclightning.files import read_json, write_bytes
 from bclightning.jobs.store.folder import class_count
 from bclightning.reports import plots
+from bclightning.reports.style import png
 from bclightning.reports.sweeps import SETUP, Sweep, read_sweep, summarise, trends
-from bclightning.reports.tables import decision_counts, job_table, number, predict_command
+from bclightning.reports.tables import decision_counts, job_table, predict_command
+from bclightning.reports.text import template
 
 Curves = Callable[[Path], dict[str, Any]]
 """A job's plot data, by its key in `Sweep.states`."""
@@ -58,13 +57,6 @@ def render_report(sweep: Sweep, curves: Curves, on_disk: bool = False) -> str:
     return template("report.html.j2").render(sweep=sweep, sections=sections, single=single, binary=binary)
 
 
-@cache
-def template(name: str) -> jinja2.Template:
-    templates = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
-    templates.filters |= {"number": number, "png": lambda png: base64.b64encode(png).decode()}
-    return templates.get_template(name)
-
-
 def _single(results: pd.DataFrame, state: dict[str, Any], curves: dict[str, Any]) -> dict[str, Any]:
     """A job folder of the first release has no decision and no reliance."""
     decision, reliance = state.get("decision"), curves.get("reliance")
@@ -72,8 +64,8 @@ def _single(results: pd.DataFrame, state: dict[str, Any], curves: dict[str, Any]
         "state": state,
         "table": job_table(results, state),
         "counts": decision and decision_counts(decision),
-        "tradeoff": decision and plots.png(plots.tradeoff_figure(curves["tradeoff"], decision)),
-        "reliance": reliance and plots.png(plots.reliance_figure(reliance)),
+        "tradeoff": decision and png(plots.tradeoff_figure(curves["tradeoff"], decision)),
+        "reliance": reliance and png(plots.reliance_figure(reliance)),
     }
 
 
@@ -87,7 +79,7 @@ def _section(sweep: Sweep, results: pd.DataFrame, figures: dict[Path, bytes]) ->
         block["verdicts"] = Counter(state.get("conclusion", state["verdict"]) for state in states).most_common()
         block["diagnostics"] = jobs.groupby("method", sort=False)[_DIAGNOSTICS].mean().reset_index().to_dict("records")
         blocks.append(block | {"figure": figures.get(folders[0])})
-    figure = plots.png(plots.sweep_figure(summary, results)) if results["folder"].nunique() > 1 else None
+    figure = png(plots.sweep_figure(summary, results)) if results["folder"].nunique() > 1 else None
     setup = results.iloc[0][SETUP].to_dict()
     return setup | {"blocks": blocks, "figure": figure, "trends": trends(results).to_dict("records")}
 
@@ -97,10 +89,10 @@ def _diagnostics(job: Path, curves: Curves, restricted: bool, on_disk: bool) -> 
     if on_disk and (job / "diagnostics.png").exists():
         return (job / "diagnostics.png").read_bytes()
     points = curves(job)
-    picture = plots.png(plots.diagnostics_figure(points, with_rows=not restricted))
+    picture = png(plots.diagnostics_figure(points, with_rows=not restricted))
     if on_disk:
         if restricted and points.get("projection"):
-            write_bytes(job / "rows.png", plots.png(plots.rows_figure(points)))
+            write_bytes(job / "rows.png", png(plots.rows_figure(points)))
         write_bytes(job / "diagnostics.png", picture)
     return picture
 

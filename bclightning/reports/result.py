@@ -18,9 +18,10 @@ from bclightning.jobs.store.folder import job_name
 from bclightning.jobs.store.outputs import predictions_table
 from bclightning.jobs.verdict import Evidence, judge
 from bclightning.reports import plots
-from bclightning.reports.page import render_report, template
+from bclightning.reports.page import render_report
 from bclightning.reports.sweeps import pool, summarise
-from bclightning.reports.tables import TextTable, aimed_decision, job_table, sweep_tables
+from bclightning.reports.tables import aimed_decision, job_table, sweep_tables
+from bclightning.reports.text import TextTable, template
 from bclightning.saved import SavedModel
 from bclightning.scoring.priors import Prior
 

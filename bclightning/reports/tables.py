@@ -4,23 +4,14 @@ import math
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from bclightning.jobs.store.folder import class_count
 from bclightning.reports.sweeps import SETUP
+from bclightning.reports.text import TextTable, number
 from bclightning.scoring.estimates import wilson
-
-
-class TextTable(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-
-
-def number(value: Any, form: str = ".4f") -> str:
-    return "" if pd.isna(value) else format(value, form)
 
 
 def job_table(results: pd.DataFrame, state: Mapping[str, Any]) -> TextTable:

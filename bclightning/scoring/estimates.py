@@ -1,6 +1,7 @@
 """What a few values say about new ones: where to cut them, and how sure a mean or a proportion is."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,14 @@ from scipy.optimize import brentq
 TAIL_GAPS = 3
 """A tail is extended at the scale of this many outermost gaps."""
 FURTHEST_RANK = 0.01
+
+
+class Interval(NamedTuple):
+    """An estimate and the ends of its 95% interval, which are NaN where none can be given."""
+
+    value: float
+    low: float = math.nan
+    high: float = math.nan
 
 
 def expected_rank(share: float, weights: np.ndarray) -> float:

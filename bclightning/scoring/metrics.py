@@ -44,6 +44,7 @@ class Scores:
 
     Attributes:
         means: The two metrics that are means over rows, `balanced_bce` and `brier`.
+        actual, called: (classes, units) the weight of each class's rows, and of the rows that are given it.
         present: The classes that have rows.
     """
 
@@ -51,21 +52,22 @@ class Scores:
     def __init__(
         self, predictions: Predictions, cases: Cases, counts: np.ndarray, positive: int = 1, beta: float = 2.0
     ) -> None:
+        self.counts = counts
         size = predictions.classes
         self._scored = [positive] if size == 2 else list(range(size))
-        class_weights = cases.sums_by(cases.labels, size)
+        self.actual = cases.sums_by(cases.labels, size)
+        self.called = cases.sums_by(predictions.predicted, size)
         losses = -predictions.log_probabilities[np.arange(len(cases.labels)), cases.labels]
         squares = np.stack([cases.sums((predictions.risks[:, c] - (cases.labels == c)) ** 2) for c in range(size)])
         self.means = {
-            "balanced_bce": Means(cases.sums_by(cases.labels, size, losses), class_weights),
+            "balanced_bce": Means(cases.sums_by(cases.labels, size, losses), self.actual),
             "brier": Means(squares, cases.sums(1.0)[None]),
         }
-        actual = class_weights @ counts
+        actual = self.actual @ counts
         self.present = np.flatnonzero(actual[:, 0]).tolist()
         hits = cases.sums_by(cases.labels, size, predictions.predicted == cases.labels) @ counts
-        called = cases.sums_by(predictions.predicted, size) @ counts
         self._values = {name: means.at(counts) for name, means in self.means.items()}
-        self._values |= _from_confusion(hits, actual, called, beta)
+        self._values |= _from_confusion(hits, actual, self.called @ counts, beta)
         curves = np.full((4, size, counts.shape[1]), np.nan)
         for label in self._scored:
             curves[:2, label] = Ranking(cases, label, predictions.ranks[:, label]).at(counts)

@@ -8,13 +8,14 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
 
+from bclightning.scoring.estimates import Interval
 from bclightning.scoring.selection import rarest_units, unit_errors
 
 _BUNDLES = 100
@@ -32,14 +33,6 @@ class Design(Enum):
     SAME_ROWS = "same rows"
     RESPLIT = "re-split"
     UNKNOWN = "unknown"
-
-
-class Interval(NamedTuple):
-    """An estimate and the ends of its 95% interval, which are NaN where none can be given."""
-
-    value: float
-    low: float = math.nan
-    high: float = math.nan
 
 
 def sampling_record(

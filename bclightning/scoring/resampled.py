@@ -4,6 +4,7 @@ Each keeps sums over the rows of every unit, such as a patient. `at` takes (unit
 unit was drawn, so a resample costs a matrix product and no sort. Counts of one give the statistic itself.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,17 +45,22 @@ class Cases:
         """(units,) weighted sums of the rows' values."""
         return np.bincount(self.units, self.weights * values, self.unit_count)
 
-    def sums_by(self, bins: np.ndarray, size: int, values: Any = 1.0) -> sparse.csr_array:
+    def sums_by(self, bins: np.ndarray, size: int, values: Any = 1.0) -> np.ndarray:
         """(size, units) weighted sums of the rows' values, each in its row's bin."""
-        return sparse.csr_array((self.weights * values, (bins, self.units)), shape=(size, self.unit_count))
+        cells = bins * self.unit_count + self.units
+        return np.bincount(cells, self.weights * values, size * self.unit_count).reshape(size, self.unit_count)
+
+    def weights_by(self, bins: np.ndarray, size: int) -> sparse.csr_array:
+        """The same of the weights alone, for as many bins as rows."""
+        return sparse.csr_array((self.weights, (bins, self.units)), shape=(size, self.unit_count))
 
 
 @dataclass(frozen=True)
 class Means:
     """Weighted means of the rows' values, from the (means, units) sums of the values and of the weights."""
 
-    sums: Any
-    weights: Any
+    sums: np.ndarray
+    weights: np.ndarray
 
     def at(self, counts: np.ndarray) -> np.ndarray:
         """(means, resamples)."""
@@ -63,9 +69,14 @@ class Means:
     def variances(self, counts: np.ndarray) -> np.ndarray:
         """Each mean's squared standard error, as that resample alone would give it."""
         means = self.at(counts)
-        squares = (self.sums * self.sums) @ counts - 2 * means * ((self.sums * self.weights) @ counts)
-        squares += means**2 * ((self.weights * self.weights) @ counts)
+        squares = self.sums**2 @ counts - 2 * means * ((self.sums * self.weights) @ counts)
+        squares += means**2 * (self.weights**2 @ counts)
         return squares.clip(0) / (self.weights @ counts) ** 2
+
+    def of(self, classes: Sequence[int]) -> "Means":
+        """Some of the means. One row of weights stands for all."""
+        shared = self.weights.shape[0] == 1
+        return Means(self.sums[list(classes)], self.weights if shared else self.weights[list(classes)])
 
     def __sub__(self, other: "Means") -> "Means":
         return Means(self.sums - other.sums, self.weights)
@@ -80,10 +91,10 @@ class Ranking:
         others = -scores[~positive]
         above = np.searchsorted(levels, others)
         tied = np.append(levels, np.nan)[above] == others
-        self._positive = cases.select(positive).sums_by(own_levels, len(levels))
+        self._positive = cases.select(positive).weights_by(own_levels, len(levels))
         rest = cases.select(~positive)
-        self._rest = rest.sums_by(above, len(levels) + 1)
-        self._tied = rest.select(tied).sums_by(above[tied], len(levels))
+        self._rest = rest.weights_by(above, len(levels) + 1)
+        self._tied = rest.select(tied).weights_by(above[tied], len(levels))
 
     def at(self, counts: np.ndarray) -> np.ndarray:
         """(2, resamples)."""

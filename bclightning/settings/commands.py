@@ -12,6 +12,7 @@ from bclightning.settings.fields import (
     Rule,
     list_of,
     number,
+    one_of,
     open_section,
     section,
     setting,
@@ -67,6 +68,29 @@ class PredictSettings:
     skip_bad_files: bool = setting(False, SWITCH)
     prevalence: float | Sequence[float] | None = setting(None, _PREVALENCE)
     threshold: float | None = setting(None, number(0, 1).otherwise(None))
+    read: "ReadOptions" = section(_READ_OPTIONS)
+
+
+@dataclass(frozen=True)
+class EvaluateSettings:
+    """The settings of the evaluate command."""
+
+    MEANT: ClassVar[dict[str, str]] = PredictSettings.MEANT
+
+    model_dir: str | Sequence[str] | None = None
+    input: str | None = None
+    target: str | None = None
+    group: str | None = None
+    by: Sequence[str] = setting((), COLUMNS)
+    per_group: str | None = setting(None, one_of("mean", "max", None))
+    weight: str | None = None
+    output: str = setting("evaluation", TEXT._replace(remedy="a folder"))
+    image_column: str = "path"
+    skip_bad_files: bool = setting(False, SWITCH)
+    prevalence: float | Sequence[float] | None = setting(None, _PREVALENCE)
+    threshold: float | None = setting(None, number(0, 1).otherwise(None))
+    resamples: int = setting(1000, whole(100))
+    seed: int = setting(0, whole(0))
     read: "ReadOptions" = section(_READ_OPTIONS)
 
 

@@ -9,6 +9,7 @@ import pytest
 from support import TABLE, command, results
 
 from bclightning.reports import plots
+from bclightning.reports.style import png
 
 
 def test_a_run_ends_with_the_model_to_use_and_a_command_that_works(patients, workdir, capsys):
@@ -17,7 +18,7 @@ def test_a_run_ends_with_the_model_to_use_and_a_command_that_works(patients, wor
     printed, run = capsys.readouterr().out, workdir / "my run"
     state, page = json.loads((run / "job.json").read_text()), html.unescape((run / "report.html").read_text("utf-8"))
     row = results(run).loc[state["chosen"]]
-    assert state["verdict"].endswith(f"Use the model {state['chosen']}.")
+    assert state["verdict"].startswith(f"Use the model {state['chosen']}")
     assert page.index(state["verdict"]) < page.index("<table>")
     assert f"{row['test_balanced_bce']:.3f} ± {row['test_balanced_bce_se']:.3f}" in page
 
@@ -37,7 +38,7 @@ def test_a_run_ends_with_the_model_to_use_and_a_command_that_works(patients, wor
     rises = {one["column"]: one["rise"] for one in curves["reliance"]}
     assert rises["marker"] > rises["dose"] == pytest.approx(0)
     figure = plots.diagnostics_figure(curves, with_rows=True)
-    plots.png(figure)
+    png(figure)
     assert not [
         label for axes in figure.axes for label in axes.get_yticklabels(which="both") if "$" in label.get_text()
     ]

@@ -33,6 +33,7 @@ _OUTPUTS = (
     "report.html",
     "results.csv",
     "rows.png",
+    "seen.npz",
     "summary.csv",
     "synthetic.csv",
     "test_sets.csv",

@@ -10,11 +10,13 @@ from bclightning.data.tables.saving import save_csv
 from bclightning.files import write_json
 from bclightning.jobs.encoded import Encoded
 from bclightning.jobs.result import JobResult
+from bclightning.jobs.store.seen import save_seen
 from bclightning.seeding import derive_seed, make_rng
 
 
 def write_outputs(folder: Path, result: JobResult, generator: str, export_synthetic: int) -> None:
     _save_models(folder / "models", result)
+    save_seen(folder, result)
     write_json(folder / "curves.json", result.curves())
     save_csv(predictions_table(result), folder / "predictions.csv")
     if export_synthetic:

@@ -1,0 +1,135 @@
+"""The evaluate command's input: its labels, groups and subgroups, and its rows as the predict command reads them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bclightning.cli.predict import table_parts
+from bclightning.cli.predict_files import Part, file_parts, list_files
+from bclightning.data.folders import list_class_folders
+from bclightning.data.tables import find_column, read_table
+from bclightning.data.tables.cells import fold
+from bclightning.data.tables.columns import as_weights
+from bclightning.data.tables.values import as_levels, level_keys, name_cells, written_levels
+from bclightning.errors import InputError, listing
+from bclightning.evaluation import Cohort
+from bclightning.models.preprocessing import Preprocessing
+from bclightning.saved import SavedModel
+from bclightning.settings.commands import EvaluateSettings
+
+
+@dataclass(frozen=True)
+class LabelledInput:
+    """A labelled file or folder.
+
+    Attributes:
+        parts: Gives the features of all its rows for a model, a part at a time.
+        facts: What the report says of it, by heading.
+    """
+
+    cohort: Cohort
+    parts: Callable[[Preprocessing], Iterator[Part]]
+    facts: Mapping[str, str]
+
+
+def read_labelled(source: Path, model: SavedModel, settings: EvaluateSettings) -> LabelledInput:
+    """The labels are checked against the model's classes before any row is scored."""
+    kind = model.preprocessing.kind
+    if source.is_dir():
+        return _class_folders(source, model, settings)
+    if settings.target is None:
+        raise InputError(f"target is not set. Set it to the column of {source.name} that holds the labels.")
+    frame = read_table(source, settings.read, level_columns=[settings.target])
+    if frame.empty:
+        raise InputError(f"{source} has no rows. Correct input.")
+    target = find_column(frame, settings.target, "target")
+    cohort = _cohort(frame, _label_positions(frame[target], model.classes), model.classes, settings)
+    facts = {"Input": f"{source.name}, with the labels in {target!r}"}
+    if cohort.groups is not None:
+        facts["Groups"] = f"The column {cohort.groups.name!r}"
+    if model.preprocessing.table is not None:
+        return LabelledInput(cohort, lambda steps: table_parts(steps, source, settings.read, None), facts)
+    names, files = list_files(source, kind, settings.read, settings.image_column, None)
+    return LabelledInput(cohort, lambda steps: file_parts(steps, names, files, settings.skip_bad_files), facts)
+
+
+def _class_folders(root: Path, model: SavedModel, settings: EvaluateSettings) -> LabelledInput:
+    kind = model.preprocessing.kind
+    if model.preprocessing.table is not None:
+        raise InputError(f"This model takes a table, and {root} is a folder. Set input to a table's file.")
+    if settings.target not in (None, "class") or settings.group is not None or settings.weight is not None:
+        raise InputError(
+            f"{root} is a folder, so its class folders are the labels, and it has no columns. Leave out target, group "
+            "and weight, or list the files in a table that has those columns."
+        )
+    frame = list_class_folders(root, kind)
+    if "split" in frame and "split" not in map(str, _listed(settings.by)):
+        raise InputError(
+            f"{root} holds the parts {listing(frame['split'].unique())} of a split. Set input to the folder of one "
+            "part, or add 'by=[split]' to score each."
+        )
+    codes, names = pd.factorize(frame["class"])
+    labels = _positions(codes, list(names), list(names), model.classes, f"The class folders of {root}")
+    files = [root / path for path in frame["path"]]
+    return LabelledInput(
+        _cohort(frame, labels, model.classes, settings),
+        lambda steps: file_parts(steps, frame["path"], files, settings.skip_bad_files),
+        {"Input": f"The class folders of {root.resolve().name}"},
+    )
+
+
+def _listed(columns: Any) -> list[Any]:
+    return [columns] if isinstance(columns, str | int) else list(columns)
+
+
+def _cohort(frame: pd.DataFrame, labels: np.ndarray, classes: Sequence[Any], settings: EvaluateSettings) -> Cohort:
+    by = {name: _levels(frame[name]) for name in (find_column(frame, one, "by") for one in _listed(settings.by))}
+    groups = None if settings.group is None else frame[find_column(frame, settings.group, "group")]
+    if groups is not None and not pd.api.types.is_numeric_dtype(groups):
+        groups = groups.map(fold, na_action="ignore")
+    weights = None if settings.weight is None else as_weights(frame[find_column(frame, settings.weight, "weight")])
+    return Cohort(classes, labels, groups, pd.DataFrame(by), weights)
+
+
+def _levels(column: pd.Series) -> pd.Series:
+    """Spellings that differ in case or spacing are one subgroup, as they are one level in training."""
+    codes, _, spellings = as_levels(column)
+    return pd.Series(np.array([*spellings, None], object)[codes]).infer_objects()
+
+
+def _label_positions(column: pd.Series, classes: Sequence[Any]) -> np.ndarray:
+    codes, values, words = written_levels(column)
+    target = f"The target column {column.name!r}"
+    if (missing := codes < 0).any():
+        raise InputError(
+            f"{target} has no label in {missing.sum():,} of {len(codes):,} rows: {name_cells(column, missing)}. "
+            "Fill them in or remove those rows."
+        )
+    return _positions(codes, words, values, classes, target)
+
+
+def _positions(
+    codes: np.ndarray, words: Sequence[Any], values: Sequence[Any], classes: Sequence[Any], where: str
+) -> np.ndarray:
+    """A label is a class if it is written alike, or else if training would have read the two as one."""
+    exact = {str(label): place for place, label in enumerate(classes)}
+    own_codes, own_values, _ = written_levels(pd.Series(list(exact), dtype=object))
+    keys = [_key(own_values[code] if code >= 0 else name) for code, name in zip(own_codes, exact, strict=True)]
+    alike = {key: place for place, key in enumerate(keys) if keys.count(key) == 1}
+    places = [exact.get(word, alike.get(_key(value), -1)) for word, value in zip(words, values, strict=True)]
+    labels = np.array(places)[codes]
+    if (labels < 0).any():
+        unknown = [word for word, place in zip(words, places, strict=True) if place < 0]
+        raise InputError(
+            f"{where}: {(labels < 0).sum():,} of {len(labels):,} rows have an unknown label, {listing(unknown)}. The "
+            f"model's classes are {listing(classes, 20)}. Rename those labels, or remove their rows."
+        )
+    return labels
+
+
+def _key(value: Any) -> str:
+    return level_keys([value])[0].removesuffix(".")
