@@ -33,6 +33,7 @@ MODULES = {
     "loaders": "plugin.data.loaders",
     "metrics": "scoring.metrics",
     "models.encoder": "models.resnet",
+    "models.pretrained": "models.backbone",
     "module": "plugin.module",
     "plugin.bank": "losses.bank",
     "plugin.contest": "plugin.state",
@@ -54,6 +55,9 @@ MODULES = {
 """Modules that are gone, and the module that holds most of each one's names."""
 
 NAMES = {
+    ("models.pretrained", "Scaling"): "models.scaling.FeatureScaling",
+    ("models.resnet", "Encoder"): "models.resnet.ResNet18",
+    ("models.vision", "_Normalise"): "models.pixels.Normalise",
     ("losses.draws", "Draws"): "losses.step.SyntheticBatch",
     ("plugin.checkpoints", "Outcome"): "plugin.state.ModuleState",
     ("plugin.checkpoints", "VERSION"): "plugin.state.VERSION",

@@ -1,6 +1,6 @@
 """A trained model as a folder of JSON and safetensors. Loading one runs no code from it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,20 +9,28 @@ import numpy as np
 import pandas as pd
 import torch
 from safetensors import SafetensorError
-from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
 from bclightning.errors import InputError
-from bclightning.files import read_json, write_bytes, write_json
+from bclightning.files import read_json
 from bclightning.models.bounds import Bounds
+from bclightning.models.folder import (
+    DESCRIPTION_FILE,
+    FolderWriter,
+    check_files,
+    check_finite,
+    damaged,
+    read_tensors,
+    weights_of,
+)
 from bclightning.models.heads import describe_head, empty_head
 from bclightning.models.layers import OwnHead
 from bclightning.models.preprocessing import Preprocessing
-from bclightning.models.weights import save_weights
 from bclightning.objective import class_logits
 from bclightning.scoring.priors import Prior, class_ratio, shift_logits
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_HEAD_FILE = "head.safetensors"
 _BOUNDS_FILE = "bounds.safetensors"
 
 
@@ -85,14 +93,17 @@ class SavedModel:
         return self if threshold is None else replace(self, threshold=threshold)
 
     def save(self, folder: Path, encoder_from: Path | None = None) -> None:
-        """`encoder_from` is a saved model with the same encoder, whose file is then shared by a hard link."""
+        """Write the model's folder.
+
+        Args:
+            encoder_from: Another saved model. Files that are the same in both are shared by hard links.
+        """
         head = self.head.flat() if isinstance(self.head, OwnHead) else self.head
         described = head.describe() if isinstance(head, OwnHead) else describe_head(head)
-        save_weights(head, folder / "head.safetensors")
-        if self.bounds is None:
-            (folder / _BOUNDS_FILE).unlink(missing_ok=True)
-        else:
-            write_bytes(folder / _BOUNDS_FILE, save(self.bounds._asdict()))
+        writer = FolderWriter(Path(folder), encoder_from)
+        writer.write_tensors(_HEAD_FILE, weights_of(head))
+        if self.bounds is not None:
+            writer.write_tensors(_BOUNDS_FILE, self.bounds._asdict())
         description = {
             "format_version": FORMAT_VERSION,
             "method": self.method,
@@ -102,28 +113,37 @@ class SavedModel:
             "threshold": self.threshold,
             "head": described,
             "bounded": self.bounds is not None,
-            **self.preprocessing.save(folder, encoder_from),
+            **self.preprocessing.save(writer),
         }
-        write_json(folder / "model.json", description)
+        writer.finish(description)
 
 
-def load_model(folder: str | Path) -> SavedModel:
+def load_model(folder: str | Path, trust: Collection[str] = ()) -> SavedModel:
+    """Read a model's folder, of any version. A damaged one is refused.
+
+    Args:
+        trust: For a model with a backbone of the user's own, the `_target_` names that may be imported and called to
+            build it. The environment variable BCLIGHTNING_TRUST adds to them, with commas between.
+    """
     folder = Path(folder)
-    if not (folder / "model.json").is_file():
+    if not (folder / DESCRIPTION_FILE).is_file():
         raise InputError(f"{folder} holds no model.json. Name a model's own folder, such as RUN/models/bc.")
     try:
-        stored = read_json(folder / "model.json")
+        stored = read_json(folder / DESCRIPTION_FILE)
         if stored["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"{folder} has format version {stored['format_version']}, and this bclightning reads up to "
                 f"{FORMAT_VERSION}. Upgrade bclightning."
             )
+        if stored["format_version"] >= 3:
+            check_files(folder, stored["checksums"])
+        check_finite(folder, {name: torch.tensor(stored[name]) for name in ("prevalence", "class_weights")})
         described = stored["head"]
         head = OwnHead.empty(described) if "layers" in described else empty_head(described, len(stored["classes"]))
-        head.load_state_dict(load_file(folder / "head.safetensors"))
-        steps = Preprocessing.load(folder, stored)
+        head.load_state_dict(read_tensors(folder, _HEAD_FILE))
+        steps = Preprocessing.load(folder, stored, [trust] if isinstance(trust, str) else trust)
         fields = {name: stored[name] for name in ("method", "classes", "prevalence", "class_weights", "threshold")}
-        bounds = Bounds(**load_file(folder / _BOUNDS_FILE)) if stored.get("bounded") else None
+        bounds = Bounds(**read_tensors(folder, _BOUNDS_FILE)) if stored.get("bounded") else None
         model = SavedModel(preprocessing=steps, head=head.eval(), bounds=bounds, **fields)
         if bounds is not None:
             model.logits(bounds.low[None].float())  # fails here if they belong to another head
@@ -131,5 +151,4 @@ def load_model(folder: str | Path) -> SavedModel:
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, RuntimeError, SafetensorError) as error:
-        cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
-        raise InputError(f"The model in {folder} is damaged ({cause}). Copy the whole folder again.") from error
+        raise damaged(folder, f"{type(error).__name__}: {str(error).splitlines()[0]}") from error

@@ -26,8 +26,9 @@ from torchvision.models import resnet18
 
 from bclightning import BiasCorrectedClassifier, BiasCorrectedModule, ImbalancedDataModule
 from bclightning.generators import SMOTE
-from bclightning.jobs.resnet_stage import best_precision, encoder_module
-from bclightning.models.resnet import Encoder
+from bclightning.jobs.devices import best_precision
+from bclightning.jobs.fit.resnet import encoder_module
+from bclightning.models.resnet import ResNet18
 
 SHAPES = [(5408, 512, 748), (284_807, 30, 492), (1_020_000, 64, 20_000)]
 THREADS = torch.get_num_threads()
@@ -107,7 +108,7 @@ def resnet() -> None:
 
     def ours(precision: str) -> Callable[[], None]:
         data = ImbalancedDataModule(pixels, y, None, batch_size=settings.batch_size, fractions=(1, 0, 0))
-        module = encoder_module(Encoder(1, 128.0, 64.0), 2, settings)
+        module = encoder_module(ResNet18(1, 128.0, 64.0), 2, settings)
         return lambda: quiet_trainer(max_epochs=1, precision=precision).fit(module, data)
 
     precisions = {best_precision("auto", torch.device("cpu")), "32-true"}

@@ -5,6 +5,7 @@ import string
 
 import numpy as np
 import torch
+from torch import nn
 
 SMALL = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
 MEAN, SD = [0.2, 0.4, 0.6], [0.3, 0.2, 0.1]
@@ -55,3 +56,11 @@ def write_dicom(path, values, photometric="MONOCHROME2", **tags):
     path.parent.mkdir(parents=True, exist_ok=True)
     dataset.save_as(path, enforce_file_format=True)
     return path
+
+
+def small_cnn(width=8, axes=2, channels=3):
+    """A user's own backbone, for `_target_`. Its last layer's weights are never used, as a classifier's are not."""
+    convolution, norm = (nn.Conv2d, nn.BatchNorm2d) if axes == 2 else (nn.Conv3d, nn.BatchNorm3d)
+    network = nn.Sequential(convolution(channels, width, 3, padding=1), norm(width), nn.ReLU())
+    network[2].unused = nn.Linear(2, 2)
+    return network

@@ -21,7 +21,19 @@ def _if_pretrained(then: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
     return then if "name" in encoder or (encoder.get("weights") and encoder.get("max_epochs") == 0) else otherwise
 
 
+def _if_finetuned(then: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
+    """For config files: whether each method trains a backbone of its own."""
+    return then if _root_.encoder.get("finetune") else otherwise
+
+
+def _if_phantom(then: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
+    """For config files: whether a drawn phantom stands in for EchoNet."""
+    return then if _root_.data.get("root") is None else otherwise
+
+
 OmegaConf.register_new_resolver("if_pretrained", _if_pretrained, replace=True)
+OmegaConf.register_new_resolver("if_finetuned", _if_finetuned, replace=True)
+OmegaConf.register_new_resolver("if_phantom", _if_phantom, replace=True)
 
 
 def plain_config(config: DictConfig) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
-import torch
 from torch import Tensor
 
 from bclightning.cli.terminal import complain, progress
@@ -64,7 +63,7 @@ def file_parts(steps: Preprocessing, names: pd.Series, files: list[Path], skip_b
                 bad = _faults(identifiers, batch)
                 complain(f"Warning: these {steps.kind} cannot be read, and their scores are empty: {bad}", "yellow")
             images = [image for image in batch if isinstance(image, Tensor)]
-            features = steps.image_features(torch.stack(images)) if images else steps.features([])
+            features = steps.image_features(images) if images else steps.features([])
             yield Part(identifiers.to_frame(), features, unread)
             report(done := done + len(batch))
 

@@ -48,7 +48,7 @@ def load(settings: TrainSettings, context: JobContext) -> Loaded:
     arguments = {key: value for key, value in settings.data.items() if key not in DATA_RULES}
     loader = get_object(arguments.pop("_target_"))
     known = list(inspect.signature(loader).parameters)[1:] + list(DATA_RULES)
-    stream = settings.encoder.pretrained
+    stream = settings.encoder.streams
     reading = Context(
         settings.cache_path, settings.read, context.remember("frames"), context.progress, context.say, stream
     )

@@ -21,6 +21,19 @@ def device_of(trainer: TrainerSettings) -> torch.device:
     return torch.device("mps" if wanted and torch.backends.mps.is_available() else "cpu")
 
 
+def best_precision(wanted: str, device: torch.device) -> str:
+    """For "auto": bfloat16 is fast with instructions for it, and far slower than float32 without."""
+    if wanted != "auto":
+        return wanted
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        native = device.type == "cpu" and any(
+            getattr(torch.cpu, f"_is_{name}_supported", bool)() for name in ("avx512_bf16", "amx_tile")
+        )
+    return "bf16-mixed" if native else "32-true"
+
+
 def check_trainer(trainer: TrainerSettings) -> None:
     """Refuse what would only fail after the data is read, or would quietly run on the CPU."""
     strategy = str(trainer.more.get("strategy", ""))

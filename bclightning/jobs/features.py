@@ -1,51 +1,75 @@
-"""From loaded rows to a head's features: a table's columns, plain pixels, or an encoder's output."""
+"""From loaded rows to a head's features: a table's columns, plain pixels, or a backbone's output.
 
-from pathlib import Path
+A backbone's features are computed once, a share on each rank, and cached in parts under its `key`.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, nullcontext
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
+from bclightning.data.image_files import in_threads
 from bclightning.data.loaded import ImageFiles, Loaded
+from bclightning.data.pixels import BadFile
+from bclightning.data.reader import PixelReader
 from bclightning.data.tables import TableEncoder
+from bclightning.distributed import decided_by_first, gathered, is_first, world_size
 from bclightning.errors import InputError
+from bclightning.jobs.backbones import announcement, named_backbone
 from bclightning.jobs.context import JobContext
-from bclightning.jobs.pretrained_stage import embed_images, embed_texts
-from bclightning.jobs.resnet_stage import encode
-from bclightning.jobs.store.cache import fingerprint
-from bclightning.models.preprocessing import Preprocessing
-from bclightning.models.resnet import weights_file
-from bclightning.models.sentences import TextEncoder
-from bclightning.models.vision import ImageEncoder
+from bclightning.jobs.devices import device_of
+from bclightning.jobs.fit.resnet import shared_resnet, starting_weights
+from bclightning.jobs.store.cache import Entry, fingerprint
+from bclightning.models.backbone import Backbone
+from bclightning.models.preprocessing import Preprocessing, batches, mean_features
+from bclightning.models.scaling import FeatureScaling
+from bclightning.models.sentences import by_length
 from bclightning.settings.encoder import EncoderSettings
 from bclightning.settings.job import JobSettings
 from bclightning.synthesis.splits import Split
 
+PART = 4096
+"""Rows in a cache entry. An interrupted job loses at most this many."""
+
 
 def featurize(loaded: Loaded, split: Split, settings: JobSettings, context: JobContext) -> tuple[Preprocessing, Tensor]:
-    """What was learnt from the training rows, and every row's features. All ranks call this."""
-    pretrained = _pretrained(loaded, settings.encoder)
+    """What all heads share: the preprocessing, learnt from the training rows, and every row's features.
+
+    All ranks call this.
+    """
+    backbone = named_backbone(loaded, settings.encoder)
+    if backbone is not None:
+        context.say(announcement(backbone, loaded))
     if isinstance(loaded.rows, pd.DataFrame):
         table = TableEncoder.fit(loaded.rows, split.train, **loaded.column_kinds)
-        if isinstance(pretrained, TextEncoder):
-            return embed_texts(pretrained, table, loaded.rows, split.train, settings, context)
-        preprocessing = Preprocessing("table", table)
-        return preprocessing, preprocessing.features(loaded.rows)
-    if isinstance(pretrained, ImageEncoder):
-        return embed_images(pretrained, loaded.kind, loaded.rows, split.train, settings, context)
+        columns = torch.from_numpy(table.transform(loaded.rows))
+        if backbone is None:
+            return Preprocessing("table", table), columns
+        raw = text_features(backbone, table, loaded.rows, settings, context)
+        scaling = FeatureScaling.of_texts(raw[split.train], len(table.text_columns))
+        return Preprocessing("table", table, None, backbone, scaling), torch.cat([columns, scaling(raw)], 1)
+    if backbone is not None:
+        reader = loaded.reader_for(backbone.channels, backbone.size)
+        raw = pixel_features(backbone, reader, loaded.rows, settings, context)
+        scaling = FeatureScaling.of_images(raw[split.train])
+        return Preprocessing(loaded.kind, None, reader, backbone, scaling), scaling(raw)
     assert isinstance(loaded.rows, Tensor)
-    shape = tuple(loaded.rows.shape[1:])
+    reader = loaded.reader_for()
     if not settings.encoder.enabled:
-        preprocessing = Preprocessing(loaded.kind, image_shape=shape)
-        return preprocessing, preprocessing.image_features(loaded.rows).float()
-    encoder, features = encode(loaded.rows, loaded.labels, split, settings, context, starting_weights(settings.encoder))
-    return Preprocessing(loaded.kind, image_shape=shape, encoder=encoder), features
+        return Preprocessing(loaded.kind, None, reader), (loaded.rows.flatten(1) / 255).float()
+    backbone = shared_resnet(loaded.rows, loaded.labels, split, settings, context)
+    features = pixel_features(backbone, reader, loaded.rows, settings, context)
+    return Preprocessing(loaded.kind, None, reader, backbone), features
 
 
 def data_fingerprint(loaded: Loaded, encoder: EncoderSettings) -> str:
-    """Of the data's content, and of any weights that the encoder starts from."""
+    """Of the data's content, and of any weights that the backbone starts from."""
     roles = (loaded.split, loaded.groups, loaded.times, loaded.weights)
     extras = [row_hashes(pd.Series(part).astype(str)) for part in roles if part is not None]
     if weights := starting_weights(encoder):
@@ -53,33 +77,129 @@ def data_fingerprint(loaded: Loaded, encoder: EncoderSettings) -> str:
     rows: Any = loaded.rows.digests if isinstance(loaded.rows, ImageFiles) else loaded.rows
     if isinstance(rows, pd.DataFrame):
         rows = [list(map(str, rows)), row_hashes(rows)]
-    pinned = [pretrained.key] if (pretrained := _pretrained(loaded, encoder)) else []
+    pinned = [backbone.version] if (backbone := named_backbone(loaded, encoder)) else []
     return fingerprint(rows, torch.tensor(loaded.labels), list(loaded.classes), extras, *pinned)
-
-
-def starting_weights(encoder: EncoderSettings) -> Path | None:
-    return None if encoder.weights is None else weights_file(str(encoder.weights))
-
-
-def _pretrained(loaded: Loaded, settings: EncoderSettings) -> ImageEncoder | TextEncoder | None:
-    """The frozen encoder that this data needs, with its files at hand."""
-    name = str(settings.name) if settings.pretrained and settings.name != "auto" else None
-    revision = None if settings.revision is None else str(settings.revision)
-    if not isinstance(loaded.rows, pd.DataFrame):
-        return ImageEncoder.named(name, settings.size, revision) if settings.pretrained else None
-    if settings.enabled and not settings.pretrained:
-        raise InputError("An encoder is for images and videos, and this data is a table. Set encoder=none.")
-    if not len(np.ravel(loaded.column_kinds.get("text", ()))):
-        if settings.pretrained:
-            raise InputError(
-                "encoder=pretrained has nothing to encode in this table. Name its text columns by data.text=[COLUMN]. "
-                "For a table of image paths, use +experiment=images."
-            )
-        return None
-    if settings.size is not None:
-        raise InputError("encoder.size is for images, and this encoder reads text. Leave it out.")
-    return TextEncoder.named(name, revision)
 
 
 def row_hashes(rows: pd.DataFrame | pd.Series) -> Tensor:
     return torch.tensor(pd.util.hash_pandas_object(rows, index=False).to_numpy().view(np.int64))
+
+
+def pixel_features(
+    backbone: Backbone,
+    reader: PixelReader,
+    rows: ImageFiles | Tensor,
+    settings: JobSettings,
+    context: JobContext,
+    one_clip: Sequence[int] = (),
+) -> Tensor:
+    """The unscaled features of every image or video, on every rank.
+
+    Args:
+        one_clip: Rows that are never scored, for which a video's middle clip will do.
+    """
+    batch_size = settings.encoder.batch_size
+    unscored = set(one_clip)
+
+    def read(position: int) -> Tensor:
+        try:
+            if position in unscored:
+                return reader.draw(rows[position], random=False)[None]
+            return reader.views(rows[position])
+        except BadFile as fault:
+            raise changed_file(rows[position], fault) from None
+
+    rows_at_once = math.ceil(batch_size / (reader.frames or 1))
+
+    def compute(positions: Sequence[int]) -> Iterator[Tensor]:
+        for views in batches(in_threads(read, positions), rows_at_once):
+            yield mean_features(backbone, views, batch_size)
+
+    contents = rows if isinstance(rows, Tensor) else rows.digests
+    reading = [asdict(reader), sorted(unscored)]
+    return _cached(backbone, f"Encoding {reader.kind}", contents, reading, compute, rows_at_once, settings, context)
+
+
+def text_features(
+    backbone: Backbone, table: TableEncoder, frame: pd.DataFrame, settings: JobSettings, context: JobContext
+) -> Tensor:
+    """The unscaled features of every row's text columns, side by side, on every rank."""
+    batch_size = settings.encoder.batch_size
+
+    def of_column(texts: Sequence[str]) -> Tensor:
+        distinct, places = by_length(texts)
+
+        def compute(positions: Sequence[int]) -> Iterator[Tensor]:
+            return map(backbone.features, batches((distinct[position] for position in positions), batch_size))
+
+        return _cached(backbone, "Encoding texts", distinct, None, compute, batch_size, settings, context)[places]
+
+    return torch.cat([of_column(texts) for texts in table.texts(frame).values()], 1)
+
+
+def changed_file(source: object, fault: BadFile) -> InputError:
+    """Every file was read once before the job began."""
+    return InputError(f"{source} has changed during the job, and is {fault}. Run it again.")
+
+
+def _cached(
+    backbone: Backbone,
+    task: str,
+    contents: Tensor | list[str],
+    reading: Any,
+    compute: Callable[[Sequence[int]], Iterator[Tensor]],
+    batch_size: int,
+    settings: JobSettings,
+    context: JobContext,
+) -> Tensor:
+    """Every input's features, from the cache where it has them.
+
+    Args:
+        contents, reading: What tells inputs apart in the cache: something of each, and how all are read.
+        compute: Gives the features of the inputs at some positions, `batch_size` at a time.
+    """
+    key = backbone.key
+    if decided_by_first(backbone.source) != backbone.source():
+        raise InputError(f"The job's machines have different copies of {backbone.label}. Set encoder.revision.")
+    parts = []
+    placed = False
+    with context.progress(task, len(contents)) as report, ExitStack() as on_device:
+        for start in range(0, len(contents), PART):
+            stop = min(start + PART, len(contents))
+            entry = None
+            if context.cache_dir and is_first():
+                entry = Entry(context.cache_dir, "embeddings", [key, reading, contents[start:stop]])
+            with entry.lock if entry else nullcontext():
+                stored = decided_by_first(entry.read if entry else lambda: None)
+                if stored is None:
+                    if not placed:
+                        on_device.enter_context(backbone.on(device_of(settings.trainer)))
+                        placed = True
+                    done = []
+                    for features in compute(_own_share(range(start, stop), batch_size)):
+                        done.append(features)
+                        report(min(start + len(done) * batch_size * world_size(), stop))
+                    stored = {"features": _checked(_in_order(done), backbone)}
+                    if entry:
+                        entry.write(stored)
+            parts.append(stored["features"])
+            report(stop)
+    return torch.cat(parts)
+
+
+def _own_share(positions: range, batch_size: int) -> list[int]:
+    """Whole batches are dealt out in turn, so the features do not depend on the number of ranks."""
+    rank = distributed.get_rank() if world_size() > 1 else 0
+    return [position for n, position in enumerate(positions) if n // batch_size % world_size() == rank]
+
+
+def _in_order(own: list[Tensor]) -> Tensor:
+    shares = gathered(own, world_size())
+    return torch.cat([share[turn] for turn in range(len(shares[0])) for share in shares if turn < len(share)])
+
+
+def _checked(features: Tensor, backbone: Backbone) -> Tensor:
+    if features.isfinite().all():
+        return features
+    remedy = "Lower encoder.lr, or check encoder.weights" if backbone.trained else "Choose another"
+    raise InputError(f"The features of {backbone.label} are not finite. {remedy}.")

@@ -1,18 +1,44 @@
-"""The image encoder: ResNet-18 up to its global average pooling."""
+"""The ResNet-18 of the paper, up to its global average pooling."""
 
 from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from bclightning.errors import InputError, listing
+from bclightning.errors import InputError
+from bclightning.models.backbone import Backbone
+from bclightning.models.folder import FolderWriter, load_matching, read_weights
 
 FEATURES = 512
 
 
-class Encoder(nn.Module):
+class ResNetEncoder(Backbone):
+    """The `ResNet18` that a job trains once for all its methods. Its weights are always its own.
+
+    Args:
+        channels: 1 or 3.
+    """
+
+    kind = "resnet18"
+    library = "torchvision"
+    label = "ResNet-18"
+    pretrained = False
+
+    def __init__(self, channels: int) -> None:
+        self.channels = channels
+
+    def build(self) -> nn.Module:
+        return ResNet18(self.channels)
+
+    def source(self) -> list[Any]:
+        return [self.channels]
+
+    def describe(self, folder: FolderWriter) -> dict[str, Any]:
+        return {}
+
+
+class ResNet18(nn.Module):
     """(rows, channels, height, width) pixels from 0 to 255 in, (rows, 512) features out."""
 
     pixel_mean: Tensor
@@ -36,31 +62,15 @@ class Encoder(nn.Module):
         scaled = (images.float() - self.pixel_mean) / self.pixel_sd
         return self.resnet(scaled.contiguous(memory_format=torch.channels_last))
 
-    @torch.no_grad()
-    def features(self, images: Tensor) -> Tensor:
-        """The frozen encoder's features, in float32 on the CPU."""
-        return self.eval()(images.to(self.pixel_mean.device)).cpu()
-
     def load_weights(self, file: Path) -> None:
         """Take ResNet-18 weights named as in torchvision and timm, under any prefix. The classifier is ignored."""
-        try:
-            state: Any = (
-                load_file(file) if file.suffix == ".safetensors" else torch.load(file, "cpu", weights_only=True)
-            )
-            state = state.get("state_dict", state)
-        except Exception as error:  # torch.load has no error type of its own
-            raise InputError(f"{file} holds no plain weights. Save the state_dict, or use safetensors.") from error
-        first = min((name for name in state if name.endswith("conv1.weight")), key=len, default="conv1.weight")
-        prefix, own = first.removesuffix("conv1.weight"), self.resnet.state_dict()
-        found = {name: state[prefix + name] for name in own if prefix + name in state}
+        state = read_weights(file)
+        first = min((name for name in state if name.endswith("conv1.weight")), key=len, default=None)
         channels = self.resnet.conv1.in_channels
-        if "conv1.weight" in found and found["conv1.weight"].shape[1] != channels:
+        if first is not None and state[first].shape[1] != channels:
             # On a grey image the result is the same as with equal colour channels.
-            found["conv1.weight"] = found["conv1.weight"].sum(1, keepdim=True).repeat(1, channels, 1, 1) / channels
-        needed = [name for name in own if not name.endswith("num_batches_tracked")]
-        if wrong := [name for name in needed if name not in found or found[name].shape != own[name].shape]:
-            raise InputError(f"{file} is not a ResNet-18: {listing(wrong, 3)} do not fit. Change encoder.weights.")
-        self.resnet.load_state_dict(own | found)
+            state[first] = state[first].sum(1, keepdim=True).repeat(1, channels, 1, 1) / channels
+        load_matching(self.resnet, state, file, "a ResNet-18")
         if "pixel_mean" in state:
             self.pixel_mean.copy_(state["pixel_mean"])
             self.pixel_sd.copy_(state["pixel_sd"])

@@ -1,4 +1,4 @@
-"""Frozen image encoders of transformers and timm. They see the whole image, never a crop."""
+"""The image backbones of transformers and timm. They see the whole image, never a crop."""
 
 import inspect
 import math
@@ -8,24 +8,38 @@ from typing import Any
 
 import numpy as np
 import torch
+from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from bclightning.errors import InputError
 from bclightning.extras import require
 from bclightning.models.hub import Snapshot, fetch
-from bclightning.models.pretrained import LOCAL_ONLY, Pretrained, load_transformer, quiet_transformers
+from bclightning.models.pixels import IMAGENET, Normalise, OverTime
+from bclightning.models.transformer import LOCAL_ONLY, HubBackbone, encoder_of, load_transformer, quiet_transformers
 
 DEFAULT = "facebook/dinov2-small"
-_IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
 _PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
 
 
-class ImageEncoder(Pretrained):
-    """(rows, channels, size, size) pixels from 0 to 255 in, (rows, features) out."""
+class ImageEncoder(HubBackbone):
+    """An image model of transformers or timm, with its own normalisation and without its classifier.
 
-    def __init__(self, snapshot: Snapshot, size: int | None = None) -> None:
-        super().__init__(snapshot)
+    Args:
+        snapshot: The model's files.
+        size: The side of an image, which is rounded up to whole patches; by default the model's own.
+        clips: Whether it takes clips, whose frames' features `OverTime` pools.
+        pretrained: Whether to start from the model's weights.
+        seed: The seed of random weights.
+    """
+
+    clips = False
+
+    def __init__(
+        self, snapshot: Snapshot, size: int | None = None, clips: bool = False, pretrained: bool = True, seed: int = 0
+    ) -> None:
+        super().__init__(snapshot, pretrained, seed)
         config = snapshot.json("config.json")
+        self.clips = clips
         self.is_timm = "architecture" in config
         self.library = "timm" if self.is_timm else "transformers"
         with snapshot.loading():
@@ -34,12 +48,17 @@ class ImageEncoder(Pretrained):
         self.size = math.ceil((size or own_size) / patch) * patch
 
     @classmethod
-    def named(cls, name: str | None = None, size: int | None = None, revision: str | None = None) -> "ImageEncoder":
+    def named(
+        cls, name: str | None = None, size: int | None = None, revision: str | None = None, **options: Any
+    ) -> "ImageEncoder":
         """By a local folder, a name at Hugging Face or a name of timm."""
-        return cls(fetch(_hub_name(name or DEFAULT), revision), size)
+        return cls(fetch(_hub_name(name or DEFAULT), revision), size, **options)
+
+    def source(self) -> list[Any]:
+        return [*super().source(), self.size, self.clips]
 
     @property
-    def key(self) -> list[Any]:
+    def version(self) -> list[Any]:
         return [self.snapshot.revision, self.size]
 
     @property
@@ -47,45 +66,37 @@ class ImageEncoder(Pretrained):
         return self.is_timm or any(map(self.snapshot.json, _PROCESSOR_FILES))
 
     def build(self) -> nn.Module:
-        backbone = (_Timm if self.is_timm else _Transformer)(self.snapshot, self.size)
+        model = (_Timm if self.is_timm else _Transformer)(self.snapshot, self.size, self.pretrained)
         if self.is_timm or not self.has_own_normalisation:
-            stated = _IMAGENET | self.snapshot.json("config.json").get("pretrained_cfg", {})
-            mean, sd = (torch.tensor(stated[name][: self.channels]) for name in ("mean", "std"))
-            normalise = _Normalise(torch.diag(1 / (255 * sd)), -mean / sd)
+            stated = IMAGENET | (self.snapshot.json("config.json").get("pretrained_cfg") or {})
+            normalise = Normalise.standard(stated["mean"][: self.channels], stated["std"][: self.channels])
         else:
             normalise = _measured_normalisation(self.snapshot, self.channels)
-        network = nn.Sequential(normalise, backbone).eval()
+        for weight in model.parameters():
+            if weight.ndim == 4:  # in the layout that `Normalise` leaves the pixels in, which convolves fastest
+                weight.data = weight.data.contiguous(memory_format=torch.channels_last)
+        network = nn.Sequential(normalise, model).eval()
         with torch.no_grad():  # a size that the model cannot take shows here, and is reported in one line
             network(torch.zeros(1, self.channels, self.size, self.size))
-        return network
-
-    @torch.no_grad()
-    def features(self, inputs: Tensor) -> Tensor:
-        return self.network(inputs.to(self.device).float()).cpu()
-
-
-class _Normalise(nn.Module):
-    mixing: Tensor
-    offset: Tensor
-
-    def __init__(self, mixing: Tensor, offset: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("mixing", mixing.float())
-        self.register_buffer("offset", offset.float())
-
-    def forward(self, pixels: Tensor) -> Tensor:
-        return (pixels.movedim(1, -1) @ self.mixing + self.offset).movedim(-1, 1)
+        return OverTime(network) if self.clips else network
 
 
 class _Transformer(nn.Module):
     """A class token beside the mean patch; for a model with no class token, the mean over the image."""
 
-    def __init__(self, snapshot: Snapshot, size: int) -> None:
+    def __init__(self, snapshot: Snapshot, size: int, pretrained: bool) -> None:
         super().__init__()
-        whole = load_transformer(snapshot)
-        self.model = getattr(whole, "vision_model", whole)  # of CLIP and its kin
-        self.is_tower = self.model is not whole
-        config, arguments = self.model.config, inspect.signature(self.model.forward).parameters
+        self.is_tower = False
+
+        def image_part(whole: Any) -> Any:
+            self.is_tower = hasattr(whole, "vision_model")  # of CLIP and its kin
+            if self.is_tower:
+                return whole.vision_model
+            return encoder_of(whole) if "encoder" in snapshot.json("config.json") else whole
+
+        self.model = load_transformer(snapshot, pretrained, image_part)
+        config = self.model.config
+        arguments = inspect.signature(self.model.forward).parameters
         if hasattr(config, "mask_ratio"):
             config.mask_ratio = 0.0  # a masked autoencoder would hide most patches, at random
         resized = "interpolate_pos_encoding" in arguments and size != getattr(config, "image_size", size)
@@ -96,7 +107,8 @@ class _Transformer(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         output = self.model(pixel_values=images, **self.options)
-        hidden, pooled = output.last_hidden_state, output.get("pooler_output")
+        hidden = output.last_hidden_state
+        pooled = output.get("pooler_output")
         if hidden.ndim == 4:
             return hidden.mean((2, 3)) if pooled is None else pooled.flatten(1)
         patches = hidden[:, self.prefix :].mean(1)
@@ -108,21 +120,28 @@ class _Transformer(nn.Module):
 class _Timm(nn.Module):
     """What the model's classifier sees, and beside a class token the mean patch."""
 
-    def __init__(self, snapshot: Snapshot, size: int) -> None:
+    def __init__(self, snapshot: Snapshot, size: int, pretrained: bool) -> None:
         super().__init__()
-        timm, config = require("timm", "This encoder"), snapshot.json("config.json")
-        stated, arguments = config.get("pretrained_cfg", config), dict(config.get("model_args", {}))
+        timm = require("timm", "This encoder")
+        config = snapshot.json("config.json")
+        stated = config.get("pretrained_cfg") or config
         if not timm.is_model(architecture := config["architecture"].split(".")[0]):
             raise InputError(f"timm {timm.__version__} has no model {architecture!r}. Run: pip install -U timm")
+        classes = config.get("num_classes", stated.get("num_classes", 1000))
+        weights = _timm_weights(snapshot) if pretrained else {}
+        classifier = stated.get("classifier")
+        headless = pretrained and isinstance(classifier, str) and not any(classifier in name for name in weights)
         kept = {name: stated[name] for name in ("input_size", "fixed_input_size", "first_conv") if name in stated}
-        kept["num_classes"] = config.get("num_classes", stated.get("num_classes", 1000))
-        kept["file"] = str(snapshot.folder / "model.safetensors")
+        kept |= {"num_classes": 0 if headless else classes, "state_dict": weights}
+        arguments = dict(config.get("model_args") or {})
         if stated.get("fixed_input_size") or "img_size" in arguments:
             arguments["img_size"] = size
         arguments |= {"in_chans": _timm_shape(config)[0], "num_classes": kept["num_classes"]}
         # Not by `create_model`, where a stored argument could name a checkpoint to unpickle.
-        arguments |= {"pretrained": True, "pretrained_cfg": kept, "pretrained_cfg_overlay": None}
+        arguments |= {"pretrained": pretrained, "pretrained_cfg": kept, "pretrained_cfg_overlay": None}
         self.model = timm.models.model_entrypoint(architecture)(**arguments)
+        if headless and classes:  # so that the weights have the same names however the network was built
+            self.model.reset_classifier(classes)
 
     def forward(self, images: Tensor) -> Tensor:
         hidden = self.model.forward_features(images)
@@ -130,6 +149,13 @@ class _Timm(nn.Module):
         if getattr(self.model, "global_pool", None) == "token" and getattr(hidden, "ndim", 0) == 3:
             return torch.cat([pooled, hidden[:, getattr(self.model, "num_prefix_tokens", 1) :].mean(1)], 1)
         return pooled.flatten(1)
+
+
+def _timm_weights(snapshot: Snapshot) -> dict[str, Tensor]:
+    """transformers may save them in shards, and under a prefix."""
+    shards = [name for name in snapshot.files() if name.endswith(".safetensors") and "/" not in name]
+    weights = {name: tensor for shard in shards for name, tensor in load_file(snapshot.folder / shard).items()}
+    return {name.removeprefix("timm_model."): tensor for name, tensor in weights.items()}
 
 
 def _hub_name(name: str) -> str:
@@ -146,17 +172,18 @@ def _hub_name(name: str) -> str:
 
 
 def _timm_shape(config: dict[str, Any]) -> tuple[int, int, int]:
-    arguments = config.get("model_args", {})
-    channels, *sides = config.get("pretrained_cfg", config).get("input_size", (3, 224, 224))
+    arguments = config.get("model_args") or {}
+    channels, *sides = (config.get("pretrained_cfg") or config).get("input_size", (3, 224, 224))
     patch = re.search(r"patch(\d+)", config["architecture"])
-    size, patch_size = arguments.get("img_size", sides), arguments.get("patch_size", int(patch[1]) if patch else 1)
+    size = arguments.get("img_size", sides)
+    patch_size = arguments.get("patch_size", int(patch[1]) if patch else 1)
     return arguments.get("in_chans", channels), _side(size), _side(patch_size)
 
 
 def _shape(snapshot: Snapshot) -> tuple[int, int, int]:
     """Channels, and the sides of an image and of a patch."""
     whole = snapshot.json("config.json")
-    config = whole.get("vision_config", whole)
+    config = whole.get("vision_config") or whole.get("encoder") or whole
     if "vocab_size" in config and "num_channels" not in config:
         raise InputError(f"{snapshot.name} reads text, not images. Try encoder.name={DEFAULT}.")
     processor = snapshot.json(_PROCESSOR_FILES[0]) or snapshot.json(_PROCESSOR_FILES[1]).get("image_processor", {})
@@ -171,7 +198,7 @@ def _side(size: Any) -> int:
     return size if isinstance(size, int) else max(size)
 
 
-def _measured_normalisation(snapshot: Snapshot, channels: int) -> _Normalise:
+def _measured_normalisation(snapshot: Snapshot, channels: int) -> Normalise:
     """What the model's own processor makes of black and of each pure colour: scale, mean, spread and channel order."""
     with quiet_transformers() as transformers:
         processor = transformers.AutoImageProcessor.from_pretrained(snapshot.folder, **LOCAL_ONLY)
@@ -179,4 +206,4 @@ def _measured_normalisation(snapshot: Snapshot, channels: int) -> _Normalise:
         images = [np.full((64, 64, channels), colour) for colour in colours]
         made = processor(images, input_data_format="channels_last", return_tensors="pt")["pixel_values"]
     values = made[..., made.shape[-2] // 2, made.shape[-1] // 2].double()
-    return _Normalise((values[1:] - values[0]) / 255, values[0])
+    return Normalise((values[1:] - values[0]) / 255, values[0])

@@ -19,6 +19,7 @@ _LATER_KEYS = {
     "data.text": [],
     "data.time": None,
     "data.weight": None,
+    "encoder.prompt": None,
     "loss": {"_target_": None},
     "read.header": None,
     "read.member": None,

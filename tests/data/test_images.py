@@ -22,7 +22,7 @@ from bclightning.data.mnist import load_mnist
 from bclightning.data.phantom import draw_phantom, write_video
 from bclightning.errors import DataWarning, InputError
 from bclightning.jobs.store.cache import remember_in
-from bclightning.models.resnet import Encoder
+from bclightning.models.resnet import ResNet18
 
 OWN = [*TINY_ECHONET, "data.root=echo", "methods=[bc]"]
 
@@ -239,9 +239,9 @@ def test_sixteen_bit_images_keep_their_scale_and_their_low_bits(context, workdir
 def test_colour_weights_give_the_same_features_on_grey_images(workdir):
     reference = resnet18().eval()
     torch.save({"state_dict": {f"net.{name}": value for name, value in reference.state_dict().items()}}, "own.ckpt")
-    encoder, grey, reference.fc = Encoder(1), torch.rand(2, 1, 32, 32), torch.nn.Identity()
+    encoder, grey, reference.fc = ResNet18(1).eval(), torch.rand(2, 1, 32, 32), torch.nn.Identity()
     encoder.load_weights(workdir / "own.ckpt")
-    torch.testing.assert_close(encoder.features(grey), reference(grey.expand(-1, 3, -1, -1)), atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(encoder(grey), reference(grey.expand(-1, 3, -1, -1)), atol=1e-4, rtol=1e-4)
 
 
 def test_mnist_files_give_one_rare_digit_or_a_long_tail(context, workdir):

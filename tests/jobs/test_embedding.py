@@ -19,7 +19,7 @@ from bclightning.data.echonet import load_echonet
 from bclightning.data.images import load_images
 from bclightning.data.loaded import Context, Loaded
 from bclightning.errors import InputError
-from bclightning.jobs import pretrained_stage
+from bclightning.jobs import features as encoding
 from bclightning.jobs.context import JobContext
 from bclightning.jobs.features import data_fingerprint, featurize
 from bclightning.models.vision import ImageEncoder
@@ -87,7 +87,7 @@ def test_a_moved_model_scores_files_and_bytes_as_in_training_without_its_source(
 
 
 def test_features_are_computed_again_only_for_what_changed(scans, workdir, monkeypatch):
-    monkeypatch.setattr(pretrained_stage, "PART", 25)
+    monkeypatch.setattr(encoding, "PART", 25)
     host = JobContext(cache_dir=workdir / "cache")
 
     def encoded(**changes):
@@ -118,9 +118,9 @@ def test_a_device_without_float64_gives_the_same_features(scans, notes, workdir)
     table = Loaded("notes", "table", notes, np.arange(120) % 2, "ab", column_kinds={"text": ["note"]})
     for loaded, name in [(streamed(workdir), "vit"), (table, "bert")]:
         expected = features_of(loaded, name=name)[1]
-        with simulated_device(float64=False), mock.patch.object(pretrained_stage, "device_of", return_value=DEVICE):
+        with simulated_device(float64=False), mock.patch.object(encoding, "device_of", return_value=DEVICE):
             steps, found = features_of(loaded, name=name)
-            assert next(steps.pretrained.network.parameters()).device.type == "cpu"
+            assert next(steps.backbone.network.parameters()).device.type == "cpu"
         torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
 
 
@@ -132,7 +132,9 @@ def test_texts_are_learnt_beside_other_columns_and_scored_as_in_training(notes, 
     tested, model = pd.read_csv("run/predictions.csv"), load_model("run/models/weighted")
     assert command("predict", "model=run/models/weighted", "input=notes.csv") == 0
     for scores in (pd.read_csv("predictions.csv"), _load_pyfunc("run/models/weighted").predict(notes)):
-        np.testing.assert_allclose(scores["score_balanced"][tested["row"] - 1], tested.iloc[:, -1], atol=1e-4)
+        np.testing.assert_allclose(
+            scores["score_balanced"][tested["row"] - 1], tested["score_balanced_weighted"], atol=1e-4
+        )
     assert model.preprocessing.features(notes[:0]).shape == (0, 1 + 2 * 16)
     assert model.preprocessing.prescaled == range(1, 33)
 
@@ -157,6 +159,7 @@ def test_two_ranks_share_the_images_and_give_the_one_process_scores(scans):
 
 
 @pytest.mark.slow
+@pytest.mark.download
 def test_a_real_encoder_is_pinned_and_works_offline_with_an_empty_hub_cache(scans, workdir, monkeypatch):
     assert train("run", *SCANS, "encoder.size=28").loc["syn", "test_roc_auc"] > 0.95
     pinned = json.loads((workdir / "run/models/syn/model.json").read_text())["pretrained"]

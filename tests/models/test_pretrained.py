@@ -10,7 +10,8 @@ from safetensors.torch import load_file, save_file
 from tiny_encoders import MEAN, SD, SMALL, bert, vit, write_json
 
 from bclightning.errors import DataWarning, InputError
-from bclightning.models.pretrained import Scaling
+from bclightning.models.hub import PROMPTS_FILE
+from bclightning.models.scaling import FeatureScaling
 from bclightning.models.sentences import TextEncoder
 from bclightning.models.vision import ImageEncoder, _hub_name
 
@@ -94,6 +95,101 @@ def test_a_text_that_is_cut_is_warned_of(tmp_path):
     close(first, second)
 
 
+def text_model(folder, kind, limit=None):
+    """A model of another architecture, with `bert`'s vocabulary."""
+    import transformers as library
+
+    _, tokenizer = bert(folder)
+    if limit:
+        edit(folder / "tokenizer_config.json", model_max_length=limit)
+    words = {"vocab_size": len(tokenizer)}
+    if kind == "t5":
+        model = library.T5EncoderModel(
+            library.T5Config(d_model=16, d_kv=8, d_ff=16, num_layers=1, num_heads=2, **words)
+        )
+    elif kind == "xlnet":
+        model = library.XLNetModel(library.XLNetConfig(d_model=16, n_layer=1, n_head=2, d_inner=16, **words))
+    elif kind == "roberta":
+        model = library.RobertaModel(
+            library.RobertaConfig(max_position_embeddings=41, pad_token_id=0, **SMALL, **words)
+        )
+    else:
+        model = library.BertModel(library.BertConfig(max_position_embeddings=700, **SMALL, **words))
+    model.eval().save_pretrained(folder)
+    return model, tokenizer
+
+
+@pytest.mark.parametrize(
+    ("kind", "stated", "limit"), [("t5", None, 512), ("xlnet", None, 512), ("roberta", None, 40), ("bert", 600, 600)]
+)
+def test_each_architecture_reads_as_many_tokens_as_it_states(tmp_path, kind, stated, limit):
+    model, tokenizer = text_model(tmp_path, kind, stated)
+    text = "a b c " * 300
+    tokens = tokenizer(text, truncation=True, max_length=limit, return_tensors="pt")["input_ids"]
+    expected = model(input_ids=tokens).last_hidden_state.mean(1)
+    with pytest.warns(DataWarning, match=f"first {limit} tokens"):
+        close(TextEncoder.named(str(tmp_path)).features([text]), expected / expected.norm())
+
+
+def test_a_prompt_goes_before_each_text_and_is_pooled_only_if_the_model_says_so(tmp_path):
+    model, tokenizer = bert(tmp_path)
+    plain = TextEncoder.named(str(tmp_path))
+    write_json(tmp_path / PROMPTS_FILE, {"prompts": {"query": "q x "}, "default_prompt_name": "query"})
+    close(TextEncoder.named(str(tmp_path)).features(["a b"]), plain.features(["q x a b"]))
+    close(TextEncoder.named(str(tmp_path), prompt="p ").features(["a b"]), plain.features(["p a b"]))
+    assert TextEncoder.named(str(tmp_path), prompt="p ").key != TextEncoder.named(str(tmp_path), prompt="").key
+    edit(tmp_path / "1_Pooling/config.json", include_prompt=False)
+    expected = model(**tokenizer("q x a b", return_tensors="pt")).last_hidden_state[:, 3:].mean(1)
+    close(TextEncoder.named(str(tmp_path)).features(["a b"]), expected / expected.norm())
+
+
+def test_offline_a_part_of_a_cached_model_is_named_and_has_its_own_key(tmp_path, monkeypatch):
+    from huggingface_hub import constants
+
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    repository = tmp_path / "models--someone--sentences"
+    snapshot = repository / "snapshots" / ("a" * 40)
+    bert(snapshot)
+    (repository / "refs").mkdir()
+    (repository / "refs/main").write_text(snapshot.name)
+    (snapshot / "modules.json").rename(tmp_path / "aside")
+    with pytest.warns(DataWarning, match="only a part of someone/sentences: it lacks modules.json"):
+        partial = TextEncoder.named("someone/sentences").key
+    (tmp_path / "aside").rename(snapshot / "modules.json")
+    assert TextEncoder.named("someone/sentences").key != partial
+
+
+@pytest.mark.parametrize("wrapper", ["TimmWrapperModel", "TimmWrapperForImageClassification"])
+def test_a_timm_model_that_transformers_saved_gives_its_own_features(tmp_path, wrapper):
+    import timm
+    import transformers
+
+    stated = timm.models.get_pretrained_cfg("test_resnet").to_dict() | {"mean": MEAN, "std": SD}
+    config = {"architecture": "test_resnet", "num_classes": 2, "pretrained_cfg": stated}
+    model = getattr(transformers, wrapper)(transformers.TimmWrapperConfig.from_dict(config)).eval()
+    model.save_pretrained(tmp_path)
+    expected = model.timm_model.forward_features(normalised(pixels(32))).mean((2, 3))
+    close(ImageEncoder.named(str(tmp_path), 32).features(pixels(32)), expected)
+
+
+def test_a_classifier_of_one_tower_and_a_captioner_give_their_image_encoders(tmp_path):
+    import transformers as library
+
+    sizes = SMALL | {"image_size": 16, "patch_size": 8}
+    clip = library.CLIPForImageClassification(library.CLIPConfig(text_config=SMALL, vision_config=sizes)).eval()
+    configs = library.ViTConfig(**sizes), library.BertConfig(vocab_size=9, **SMALL)
+    captioner = library.VisionEncoderDecoderModel(
+        library.VisionEncoderDecoderConfig.from_encoder_decoder_configs(*configs)
+    ).eval()
+    processor = {"image_processor_type": "ViTImageProcessor", "image_mean": MEAN, "image_std": SD, "size": 16}
+    for name, model, encoder in [("clip", clip, clip.vision_model), ("captioner", captioner, captioner.encoder)]:
+        model.save_pretrained(tmp_path / name)
+        write_json(tmp_path / name / "preprocessor_config.json", processor)
+        patches = encoder(normalised(pixels(16))).last_hidden_state[:, 1:].mean(1)
+        close(ImageEncoder.named(str(tmp_path / name)).features(pixels(16))[:, 16:], patches)
+
+
 def test_code_in_a_models_folder_is_never_run(tmp_path):
     vit(tmp_path)
     (tmp_path / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
@@ -141,13 +237,13 @@ def test_a_folders_revision_follows_its_content_and_not_its_place(tmp_path):
 
 def test_scaling_gives_each_text_column_one_variance_and_leaves_constant_features_finite():
     raw = torch.randn(50, 12) * torch.tensor([0.01, 5.0, 0.0]).repeat_interleave(4) + 0.3
-    texts = Scaling.of_texts(raw, 3, variance=9.0)(raw)
+    texts = FeatureScaling.of_texts(raw, 3, variance=9.0)(raw)
     close(texts.square().mean(0).view(3, 4).sum(1), torch.tensor([9.0, 9.0, 0.0]))
-    images = Scaling.of_images(raw)(raw)
+    images = FeatureScaling.of_images(raw)(raw)
     close(images[:, 4:].square().mean(0), torch.tensor([1.0, 0.0]).repeat_interleave(4))
 
 
-@pytest.mark.slow
+@pytest.mark.download
 def test_the_default_sentence_encoder_knows_meaning_and_is_pinned_to_a_commit():
     encoder = TextEncoder.named()
     rows = encoder.features(["The patient has a high fever.", "Her temperature is raised.", "The invoice is overdue."])

@@ -6,6 +6,7 @@ import torch
 
 from bclightning.distributed import is_first
 from bclightning.jobs.context import JobContext, Overview
+from bclightning.jobs.duplicates import content_of, warn_of_duplicates
 from bclightning.jobs.encoded import Encoded, encode
 from bclightning.jobs.fit.solver import solve
 from bclightning.jobs.fitted import FittedMethod, Network
@@ -22,10 +23,26 @@ def fit_methods(
     partition: Partition, settings: JobSettings, context: JobContext, network: Network | None = None
 ) -> dict[str, FittedMethod]:
     """Each method's model, with its threshold. All ranks call this, and only the first one gets the models."""
-    fitted = _fit_heads(partition, settings, context, network)
+    if settings.encoder.finetune:
+        fitted = _fine_tune(partition, settings, context)
+    else:
+        fitted = _fit_heads(partition, settings, context, network)
     if not is_first():
         return {}
     return {name: fitted[name].deciding(settings.decision) for name in settings.methods}
+
+
+def _fine_tune(partition: Partition, settings: JobSettings, context: JobContext) -> dict[str, FittedMethod]:
+    from bclightning.jobs.fit.network import train_network  # Lightning takes seconds to import
+    from bclightning.jobs.fit.trained import warn_if_cut_short
+
+    context.on_start(Overview(partition.loaded.name, partition.sizes))
+    if settings.folds is None:
+        warn_of_duplicates(content_of(partition.loaded), partition.counted)
+    with torch.random.fork_rng(devices=[]):
+        fitted = {name: train_network(partition, settings, name, context) for name in settings.methods}
+    warn_if_cut_short(fitted.values())
+    return fitted
 
 
 def _fit_heads(

@@ -1,0 +1,195 @@
+"""Fine-tuning: each method trains a backbone of its own, from the same first weights and on the same augmented rows."""
+
+import gc
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from bclightning.data.tables import TableEncoder
+from bclightning.errors import InputError
+from bclightning.jobs.backbones import announcement, named_backbone
+from bclightning.jobs.context import JobContext
+from bclightning.jobs.devices import device_of
+from bclightning.jobs.encoded import Encoded
+from bclightning.jobs.features import pixel_features, text_features
+from bclightning.jobs.fit.examples import PixelExamples, TextExamples
+from bclightning.jobs.fit.recipe import Recipe, augmentation, workers
+from bclightning.jobs.fit.trained import fitted_from, loss_arguments, train_or_resume
+from bclightning.jobs.fitted import FittedMethod
+from bclightning.jobs.partitions import Partition
+from bclightning.methods import method_named
+from bclightning.models.backbone import Backbone
+from bclightning.models.heads import make_head
+from bclightning.models.pixels import OverTime
+from bclightning.models.preprocessing import Preprocessing
+from bclightning.models.scaling import FeatureScaling
+from bclightning.plugin import BiasCorrectedModule, ImbalancedDataModule
+from bclightning.settings.job import JobSettings
+
+Examples = PixelExamples | TextExamples
+
+_PROBE_BATCHES = 8
+
+
+def train_network(partition: Partition, settings: JobSettings, method: str, context: JobContext) -> FittedMethod:
+    """One method's whole model: its own backbone, and its calibrated head. All ranks call this."""
+    loaded = partition.loaded
+    if loaded.weights is not None:
+        raise InputError("Fine-tuning takes no weights for rows. Leave out data.weight, or use encoder=pretrained.")
+    backbone = named_backbone(loaded, settings.encoder, settings.seed)
+    assert backbone is not None
+    preprocessing, train, validation = _examples(partition, backbone, settings)
+    network = backbone.fresh_network()
+    clips = preprocessing.reader is not None and preprocessing.reader.frames is not None
+    recipe = Recipe.of(settings, len(train), clips, network, backbone.pretrained)
+    if method == settings.methods[0]:
+        context.say(announcement(backbone, loaded))
+        context.say(f"Fine-tuning on {len(train):,} rows for each method: {recipe}")
+
+    encoder = _prepared(network, train, recipe, settings)
+    ratio = [1.0] * len(loaded.classes) if method_named(method).balances else partition.prevalence
+    module = BiasCorrectedModule(
+        make_head(encoder.width, settings.model.hidden, ratio, settings.seed),
+        method,
+        encoder=encoder,
+        lr=recipe.head_lr,
+        encoder_lr=recipe.backbone_lr,
+        l2=recipe.weight_decay,
+        optimizer=recipe.configure,
+        **loss_arguments(method, settings),
+    )
+    trainer = replace(settings.trainer, max_epochs=recipe.epochs, precision=recipe.precision)
+    data = _data_module(train, validation, method, recipe, settings)
+    train_or_resume(module, data, replace(settings, trainer=trainer), context, patience=recipe.patience)
+    _release(module, data)
+
+    scaling = FeatureScaling(encoder.mean.cpu().float(), encoder.scale.cpu().float())
+    preprocessing = replace(preprocessing, backbone=backbone.with_network(network), scaling=scaling)
+    # No other job has these weights, so their features are kept only for a resumed attempt.
+    features = _features(partition, preprocessing, settings, replace(context, cache_dir=context.resume_dir))
+    encoded = Encoded.of(partition, preprocessing, features, settings, context)
+    assert isinstance(module.network, nn.Sequential)
+    return fitted_from(encoded, module, module.network, ratio, settings.calibrate)
+
+
+class ScaledBackbone(nn.Module):
+    """What `Preprocessing` computes, as a module to train: a batch without its labels in, a head's features out.
+
+    Args:
+        network: The backbone's.
+        scaling: Of its features. It stays fixed.
+        columns: How many features of a table's other columns stand before them.
+    """
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, network: nn.Module, scaling: FeatureScaling, columns: int) -> None:
+        super().__init__()
+        self.network = network
+        self.width = columns + len(scaling.mean)
+        self.register_buffer("mean", scaling.mean)
+        self.register_buffer("scale", scaling.scale)
+
+    def forward(self, rows: Tensor, *texts: list[str]) -> Tensor:
+        scaled = (_unscaled(self.network, rows, *texts) - self.mean) / self.scale
+        return torch.cat([rows, scaled], 1) if texts else scaled
+
+
+def _unscaled(network: nn.Module, rows: Tensor, *texts: list[str]) -> Tensor:
+    return torch.cat([network(column) for column in texts], 1) if texts else network(rows)
+
+
+def _examples(
+    partition: Partition, backbone: Backbone, settings: JobSettings
+) -> tuple[Preprocessing, Examples, Examples]:
+    """The preprocessing without its backbone, and the training and validation rows."""
+    loaded = partition.loaded
+    split = partition.split
+    if isinstance(loaded.rows, pd.DataFrame):
+        table = TableEncoder.fit(loaded.rows, split.train, **loaded.column_kinds)
+        columns = torch.from_numpy(table.transform(loaded.rows))
+        texts = TextExamples(columns, list(table.texts(loaded.rows).values()), loaded.labels, split.val)
+        return Preprocessing("table", table), replace(texts, positions=split.train), texts
+    reader = loaded.reader_for(backbone.channels, backbone.size)
+    held_out = PixelExamples(loaded.rows, loaded.labels, split.val, reader)
+    train = replace(held_out, positions=split.train, training=True, transform=augmentation(settings))
+    return Preprocessing(loaded.kind, reader=reader), train, held_out
+
+
+def _prepared(network: nn.Module, train: Examples, recipe: Recipe, settings: JobSettings) -> ScaledBackbone:
+    """Run a few training batches without learning, to scale the features and start BatchNorm's statistics."""
+    device = device_of(settings.trainer)
+    order = np.random.default_rng(settings.seed).permutation(len(train))[: _PROBE_BATCHES * recipe.batch_size]
+
+    def features_of(indices: np.ndarray) -> Tensor:
+        rows, *texts, _ = train.collate([train[index] for index in indices])  # type: ignore[misc]
+        return _unscaled(network, rows.to(device), *texts)
+
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        torch.manual_seed(settings.seed)
+        network.to(device).eval()
+        _freeze_unused(network, features_of(order[:2]))
+        network.train()
+        with torch.no_grad():
+            parts = np.array_split(order, max(1, len(order) // max(2, recipe.batch_size)))
+            features = torch.cat([features_of(part) for part in parts]).cpu()
+    network.cpu()
+    if isinstance(train, TextExamples):
+        return ScaledBackbone(network, FeatureScaling.for_training(features, len(train.texts)), train.columns.shape[1])
+    blocks = OverTime.STATISTICS if isinstance(network, OverTime) else 1
+    return ScaledBackbone(network, FeatureScaling.for_training(features, blocks), 0)
+
+
+def _freeze_unused(network: nn.Module, features: Tensor) -> None:
+    """DDP would wait for ever for the gradient of a weight that the features do not use, such as a classifier's."""
+    if not features.requires_grad:
+        return
+    trained = [weight for weight in network.parameters() if weight.requires_grad]
+    for weight, gradient in zip(trained, torch.autograd.grad(features.sum(), trained, allow_unused=True), strict=True):
+        weight.requires_grad_(gradient is not None)
+
+
+def _data_module(
+    train: Examples, validation: Examples, method: str, recipe: Recipe, settings: JobSettings
+) -> ImbalancedDataModule:
+    synthesis: dict[str, Any] = {}
+    if method_named(method).synthesises:
+        names = ("generator", "rho", "generation_size", "synthetic_minority", "synthetic_majority")
+        synthesis = {name: getattr(settings, name) for name in names}
+    return ImbalancedDataModule.from_datasets(
+        train,
+        validation,
+        label=-1,
+        labels={"train": train.labels[train.positions], "val": validation.labels[validation.positions]},
+        seed=settings.seed,
+        batch_size=recipe.batch_size,
+        collate_fn=train.collate,
+        num_workers=workers(settings, decodes=isinstance(train, PixelExamples)),
+        **synthesis,
+    )
+
+
+def _release(module: BiasCorrectedModule, data: ImbalancedDataModule) -> None:
+    """End the workers, and free the optimiser's memory, before the next method needs as much."""
+    module.zero_grad()
+    module.trainer = data.trainer = None
+    gc.collect()
+
+
+def _features(partition: Partition, preprocessing: Preprocessing, settings: JobSettings, context: JobContext) -> Tensor:
+    """Of every row, as `predict` computes them: in float32, and for a held-out video over all its clips."""
+    rows = partition.loaded.rows
+    backbone = preprocessing.backbone
+    assert backbone is not None
+    if isinstance(rows, pd.DataFrame):
+        assert preprocessing.table is not None
+        texts = preprocessing.scaled(text_features(backbone, preprocessing.table, rows, settings, context))
+        return torch.cat([torch.from_numpy(preprocessing.table.transform(rows)), texts], 1)
+    assert preprocessing.reader is not None
+    unscored = partition.split.train.tolist()
+    return preprocessing.scaled(pixel_features(backbone, preprocessing.reader, rows, settings, context, unscored))

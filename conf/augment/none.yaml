@@ -1,0 +1,2 @@
+# @package encoder
+augment: [] # training images are as held-out ones

@@ -1,0 +1,20 @@
+# @package _global_
+# The recipe of Ouyang et al. (2020) with this package's methods: a pretrained R(2+1)D-18 on clips.
+# Without data.root, a small run of the same path, from random weights, on a phantom whose ventricle beats.
+defaults:
+  - finetune
+  - override /data: echonet
+  - override /augment: shifts
+  - _self_
+
+data:
+  frames: ${if_phantom:8,32} # the frames of a clip
+  stride: ${if_phantom:3,2} # the step from one frame of a clip to the next
+  phantom_videos: 300 # drawn if there is no data.root
+encoder:
+  name: torchvision/r2plus1d_18 # pretrained on Kinetics-400
+  size: ${if_phantom:32,112} # the side of a frame
+  weights: ${if_phantom:random,null} # null: torchvision's, which are downloaded once
+batch_size: ${if_phantom:8,20} # clips in a step, over all devices
+trainer:
+  max_epochs: ${if_phantom:6,45} # early stopping may end a fit sooner
