@@ -6,7 +6,6 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from bclightning.errors import InputError
 from bclightning.extras import require
 
 HEAD_BYTES = 132
@@ -50,7 +49,9 @@ class DicomFrames:
 
     def read(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
         """(1 or 3, height, width) float32 values from 0 to 255, for each frame."""
-        stored = {number: _stored(self.dataset, number) for number in numbers}
+        from bclightning.data.dicom_decoders import stored_values  # it imports pydicom, which is optional
+
+        stored = {number: stored_values(self.dataset, number) for number in numbers}
         if self.dataset.PhotometricInterpretation == "PALETTE COLOR":
             shown = (_through_palette(frame, self.dataset) for frame in stored.values())
         elif self.dataset.get("SamplesPerPixel", 1) > 1:
@@ -67,22 +68,6 @@ class _Measured(NamedTuple):
     values: np.ndarray
     low: float
     high: float
-
-
-def _stored(dataset: Any, number: int) -> np.ndarray:
-    from pydicom import pixels, uid
-
-    syntax = dataset.file_meta.TransferSyntaxUID
-    decoder = pixels.get_decoder(syntax)
-    beyond_pillow = syntax == uid.JPEGExtended12Bit and dataset.BitsStored > 8
-    if not decoder.is_available or (beyond_pillow and decoder.available_plugins == ("pillow",)):
-        raise InputError(f'DICOM files in {syntax.name} need a decoder. Run: pip install "pylibjpeg[all]"')
-    if "pillow" in decoder.available_plugins and not beyond_pillow:
-        try:  # decoders of lossy formats round differently, so the one that every install has goes first
-            return pixels.pixel_array(dataset, index=number, decoding_plugin="pillow")
-        except RuntimeError:
-            pass
-    return pixels.pixel_array(dataset, index=number)
 
 
 def _through_palette(stored: np.ndarray, dataset: Any) -> np.ndarray:

@@ -9,6 +9,7 @@ from bclightning.data.image_files import CLIPS, read_all, wanted_reader
 from bclightning.data.loaded import Context, Loaded, existing_path
 from bclightning.data.repeats import warn_of_repeated_ids
 from bclightning.data.tables import find_column, read_labels, read_table
+from bclightning.data.tables.cells import fold
 from bclightning.data.tabular import take_roles, take_times_and_weights
 from bclightning.errors import InputError
 from bclightning.rows import MAX_CLASSES
@@ -28,10 +29,17 @@ def load_images(
     frames: int | None = None,
     stride: int = 1,
     clips: int = CLIPS,
+    categorical: Sequence[str] = (),
 ) -> Loaded:
-    """The loader of `data=images`, whose config describes the arguments. With `frames`, the files are videos."""
+    """The loader of `data=images`, whose config describes the arguments. With `frames`, the files are videos.
+
+    As for a table, naming the target in `categorical` keeps labels such as A and a apart.
+    """
     reader = wanted_reader(context, "images", size, frames, stride, clips)
     source = existing_path(path, "data.path", "a folder of class folders, or a table of image paths")
+    exact = [categorical] if isinstance(categorical, str | int) else list(categorical)
+    if any(fold(name) != fold(target) for name in exact):
+        raise InputError(f"data.categorical is {exact}. For images it can only name the column of data.target.")
     if source.is_dir():
         frame = list_class_folders(source, reader.kind)
         target = "class"
@@ -39,7 +47,7 @@ def load_images(
         names = frame["path"].tolist()
         files = [source / name for name in names]
     else:
-        frame = read_table(source, context.read, text_columns=[image_column])
+        frame = read_table(source, context.read, text_columns=[image_column], level_columns=exact)
         names = frame[find_column(frame, image_column, "data.image_column")].fillna("").astype(str).tolist()
         _refuse_other_kind(names, reader.kind)
         files = listed_files(source.parent, names, reader.kind)
@@ -49,7 +57,10 @@ def load_images(
     times, weights = take_times_and_weights(frame, target, split, group, time, weight)
     target, split_names, groups = take_roles(frame, target, split, group)
     warn_of_repeated_ids(frame.drop(columns=target), groups)
-    labels = folder_labels(frame[target].tolist()) if source.is_dir() else read_labels(frame[target], most=MAX_CLASSES)
+    if source.is_dir():
+        labels = folder_labels(frame[target].tolist())
+    else:
+        labels = read_labels(frame[target], exact=bool(exact), most=MAX_CLASSES)
     return Loaded(
         source.resolve().stem,
         reader.kind,

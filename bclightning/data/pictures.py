@@ -42,7 +42,7 @@ def _other(file: BinaryIO, head: bytes) -> np.ndarray:
         return _upright(values, _orientation(image))
 
 
-def _open(file: BinaryIO, head: bytes) -> Image.Image:
+def _open(file: BinaryIO, head: bytes) -> Any:
     """Pillow gives up on a JPEG whose EXIF mistypes the resolution, so that is hidden from it while it opens one."""
     try:
         return Image.open(file)

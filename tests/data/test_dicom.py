@@ -2,6 +2,7 @@
 
 import sys
 
+import imagecodecs
 import numpy as np
 import pydicom
 import pytest
@@ -126,6 +127,24 @@ def test_colour_frames_keep_their_colours_also_as_bytes(tmp_path):
     np.testing.assert_allclose(decode(content, "images"), frames[0].transpose(2, 0, 1), atol=1e-3)
     with pytest.raises(BadFile, match="unreadable"):
         decode(content[:-200], "images")
+
+
+@pytest.mark.parametrize("syntax", [pydicom.uid.JPEGLosslessSV1, pydicom.uid.JPEGLSLossless])
+@pytest.mark.parametrize("kind", ["unsigned", "signed", "RGB"])
+def test_lossless_compression_changes_no_pixel(tmp_path, syntax, kind):
+    colour = np.random.default_rng(0).integers(256, size=(8, 8, 3), dtype=np.uint8)
+    values = {"unsigned": STORED, "signed": STORED.astype(np.int16) - 500}.get(kind, colour)
+    expected = shown(tmp_path, values, kind if values is colour else "MONOCHROME2")
+    samples = values.view(f"u{values.itemsize}")
+    if syntax == pydicom.uid.JPEGLSLossless:
+        content = imagecodecs.jpegls_encode(samples, out=4096)
+    else:
+        content = imagecodecs.jpeg8_encode(samples, lossless=True, bitspersample=8 * values.itemsize)
+    dataset = pydicom.dcmread(tmp_path / "scan")
+    dataset.file_meta.TransferSyntaxUID = syntax
+    dataset.PixelData = pydicom.encaps.encapsulate([bytes(content)])
+    dataset.save_as(tmp_path / "packed")
+    np.testing.assert_array_equal(decode(tmp_path / "packed", "images"), expected)
 
 
 def test_an_old_file_without_its_preamble_is_read(tmp_path):

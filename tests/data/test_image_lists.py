@@ -53,6 +53,12 @@ def test_names_may_start_above_the_table_or_in_a_folder_that_was_moved(tmp_path)
         assert listed_files(tmp_path / "set", ["D:\\old name\\train\\a.png"]) == [file]
 
 
+def test_a_tables_labels_differ_by_case_on_request(tmp_path):
+    draw(tmp_path / "1.png")
+    pd.DataFrame({"path": "1.png", "letter": list("AAAaab")}).to_csv(tmp_path / "list.csv", index=False)
+    assert load_images(Context(tmp_path), tmp_path / "list.csv", "letter", categorical="letter").classes == list("Aab")
+
+
 def test_times_and_weights_stay_with_their_images_when_some_are_skipped(tmp_path):
     for name in "acd":
         draw(tmp_path / f"{name}.png")
