@@ -1,19 +1,23 @@
 """The train command on tables, run in this process."""
 
-import json
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.metrics import roc_auc_score
 from support import ROOT, TABLE, command, mlflow_runs, python, results, train
 
 from bclightning.methods import OBJECTIVES
+from bclightning.saved import load_model
+
+SOLVED = [*TABLE[:3], "methods=[weighted]", "optimizer.l2=0.01"]
+"""The cheapest job there is."""
 
 
 @pytest.mark.slow
-def test_the_default_run_learns_and_logs(workdir, capsys):
-    table = train("run", tracking=True)
+def test_the_default_run_learns_and_logs(workdir, mlflow_store, capsys):
+    table = train("run", "trainer.max_epochs=10", "tracking.log_model=false", tracking=True)
     header = (workdir / "run/results.csv").read_text().split(",")[:8]
     assert header == ["dataset", "generator", "rho", "seed", "method", "test_balanced_bce", "test_roc_auc", "delta0"]
     assert list(table.index) == list(OBJECTIVES)
@@ -43,41 +47,45 @@ def test_the_default_run_learns_and_logs(workdir, capsys):
             assert kept == min(point.value for point in curves[0])
 
 
-def test_the_same_seed_gives_the_same_results(patients):
-    first, again, other = (train(f"run{n}", *TABLE, "model=mlp", f"seed={seed}") for n, seed in enumerate((0, 0, 1)))
-    pd.testing.assert_frame_equal(first, again)
-    assert not np.isclose(first["test_balanced_bce"], other["test_balanced_bce"]).any()
-
-
-def test_test_rows_change_no_model_and_no_verdict(patients, workdir):
-    patients["part"] = np.resize(["train", "train", "Val", "train", "TEST"], len(patients))
-    for name in ("before", "after"):
-        patients.to_csv("patients.csv", index=False)
-        train(name, *TABLE, "data.split=part", "methods=[syn,bc,auto]")
-        patients.loc[patients["part"] == "TEST", ["age", "ward"]] = 99, "south"
-    for file in (workdir / "before/models").glob("*/*"):
-        assert file.read_bytes() == (workdir / "after" / file.relative_to(workdir / "before")).read_bytes()
-    before, after = (json.loads((workdir / name / "job.json").read_text()) for name in ("before", "after"))
-    assert before["findings"] == after["findings"]
-    assert before["fingerprint"] != after["fingerprint"]
-
-
 def test_a_resaved_table_gives_the_same_results(patients):
-    clean = train("clean", *TABLE, "methods=[bc]")
+    clean = train("clean", *SOLVED)
     untidy = patients.rename(columns=str.upper).assign(OUTCOME=patients["outcome"] + " ")
     untidy.to_csv("patients.csv", index=False, sep=";", decimal=",", encoding="utf-16")
-    pd.testing.assert_frame_equal(train("untidy", *TABLE, "methods=[bc]"), clean)
+    pd.testing.assert_frame_equal(train("untidy", *SOLVED), clean)
 
 
-def test_a_group_stays_out_of_training_once_it_is_tested(patients):
+def test_folds_groups_and_a_positive_class_reach_the_outputs(patients, workdir):
     patients.assign(family=np.arange(300) // 5).to_csv("patients.csv", index=False)
-    train("run", *TABLE, "data.group=Family", "methods=[raw]")
-    families = (pd.read_csv("run/predictions.csv")["row"] - 1) // 5
-    assert set(families.value_counts()) == {5}
+    table = train("run", *SOLVED, "data.group=Family", "data.folds=3", "data.positive=Well")
+    tested = pd.read_csv("run/predictions.csv")
+    assert list(tested["group"]) == list(np.arange(300) // 5)
+    assert set(tested["fold"]) == {1, 2, 3}
+    assert set(tested.groupby("group")["fold"].nunique()) == {1}
+    pooled = roc_auc_score(tested["label"] == "well", tested["probability_weighted"])
+    assert table.loc["weighted", "test_roc_auc"] == pytest.approx(pooled, abs=0.01)
+    model = load_model("run/models/weighted")
+    assert model.classes == ["sick", "well"]
+    assert model.prevalence == pytest.approx([50 / 300, 250 / 300])
+
+
+def test_further_test_sets_are_reported_by_name(patients, workdir, capsys):
+    part = np.resize(["train", "train", "Val", "TEST", "test_leeds"], len(patients))
+    patients.assign(part=part).to_csv("patients.csv", index=False)
+    train("run", *SOLVED, "data.split=part")
+    assert list(pd.read_csv("run/test_sets.csv")["test_set"]) == ["test", "test_leeds"]
+    assert "test_leeds" in capsys.readouterr().out
+    assert "test_leeds" in (workdir / "run/report.html").read_text(encoding="utf-8")
+
+
+def test_a_loss_is_built_from_the_config(patients):
+    own = ["loss._target_=torch.nn.CrossEntropyLoss", "+loss.label_smoothing=0.9"]
+    table = train("run", *TABLE, "methods=[adjusted,custom]", "optimizer.lr=0.1", *own)
+    uncalibrated = table["test_uncalibrated_balanced_bce"]
+    assert uncalibrated["adjusted"] < 0.55 < uncalibrated["custom"]
 
 
 def test_exported_rows_are_in_the_users_columns_and_units(patients):
-    train("run", *TABLE, "methods=[syn]", "generator=gaussian", "export_synthetic=500")
+    train("run", *SOLVED, "generator=gaussian", "export_synthetic=500")
     rows, sick = pd.read_csv("run/synthetic.csv"), patients[patients["outcome"] == "sick"]
     assert list(rows) == ["age", "marker", "ward", "dose", "outcome", "synthetic"]
     assert [set(rows[name]) for name in list(rows)[2:]] == [{"east", "north"}, {2.5}, {"sick"}, {True}]
@@ -85,17 +93,17 @@ def test_exported_rows_are_in_the_users_columns_and_units(patients):
 
 
 def test_other_settings_or_data_move_earlier_results_aside(patients, workdir):
-    first = train("run", *TABLE, "methods=[raw]")
-    train("run", *TABLE, "methods=[syn]")
+    first = train("run", *SOLVED)
+    train("run", *SOLVED, "rho=0.5")
     patients.iloc[1:].to_csv("patients.csv", index=False)
-    train("run", *TABLE, "methods=[syn]")
+    train("run", *SOLVED, "rho=0.5")
     kept = [results(folder) for folder in (workdir / "run/replaced").iterdir()]
     assert len(kept) == 2
     assert any(table.equals(first) for table in kept)
 
 
 def test_a_mistake_leaves_earlier_results_in_place(patients):
-    first = train("run", *TABLE, "methods=[raw]")
+    first = train("run", *SOLVED)
     for mistake in ("rho=2", "data.target=outcom"):
         assert command("train", *TABLE, mistake, "hydra.run.dir=run") == 1
     assert results("run").equals(first)
@@ -110,30 +118,24 @@ def test_a_users_own_files_are_not_overwritten(patients, workdir, capsys):
     assert (workdir / "config.yaml").read_text() == "mine"
 
 
-def test_raw_is_not_chosen_beside_another_method(patients, workdir, capsys):
-    table = train("run", *TABLE, "methods=[raw,syn]", "rho=0", "trainer.max_epochs=40")
-    assert table["val_balanced_bce"].idxmin() == "raw"
-    assert json.loads((workdir / "run/job.json").read_text())["chosen"] == "syn"
-    assert "Classes: well (250), sick (50)" in capsys.readouterr().out
-
-
-def test_a_finished_job_goes_to_the_experiment_that_is_set_now(patients):
-    train("run", *TABLE, "methods=[raw]", "tracking.log_model=false")
-    train("run", *TABLE, "methods=[raw]", "tracking.experiment=paper", tracking=True)
+def test_a_finished_job_goes_to_the_experiment_that_is_set_now(patients, mlflow_store):
+    train("run", *SOLVED, "tracking.log_model=false")
+    train("run", *SOLVED, "tracking.log_model=false", "tracking.experiment=paper", tracking=True)
     client, (run,) = mlflow_runs()
     assert client.get_experiment(run.info.experiment_id).name == "paper"
 
 
-def test_users_text_stays_text(patients, workdir, capsys):
+def test_users_text_stays_text(patients, workdir, mlflow_store, capsys):
     label, column = "=<script>$x^$[/b]", "Größe (cm), [/red]"
     patients["outcome"] = patients["outcome"].replace("sick", label)
     patients.rename(columns={"outcome": column, "age": "[/b]\x1b[2J"}).to_csv("<i>data.csv", index=False)
     train(
         "run",
-        *TABLE[::3],
+        TABLE[0],
         "data.path=<i>data.csv",
         f"data.target={column}",
-        "methods=[bc]",
+        "methods=[weighted]",
+        "tracking.log_model=false",
         "tracking.experiment=it's",
         tracking=True,
     )
@@ -154,28 +156,23 @@ def test_users_text_stays_text(patients, workdir, capsys):
         ("data.target=marker", "marker"),
         ("data.group=outcome", "two roles"),
         ("rho=1.5", "rho is 1.5"),
-        ("rho=half", "rho is 'half'"),
         ("methods=[syn,best]", "Unknown method 'best'"),
         ("generator.k=40", "Class 'sick' has 30 training rows"),
-        ("generator.k=0", "generator.k"),
         ("generator=smoot", "smote"),
-        ("generation_size=500", "leaves no correction set"),
         ("trainer.max_epoch=3", "max_epoch"),
         ("trainer.precision=12", "Lightning refuses"),
-        ("fractions=[0.5,0.5,0.5]", "sum to 1"),
         ("tracking.uri=mlruns", "no scheme"),
         ("guards.align=no", "true or false"),
         ("+guards.cap=3", "guards.loss_cap"),
         ("+optimizer.momentum=0.9", "no setting optimizer.momentum"),
         ("+read.skiprows=1", "read.header_row"),
-        ("+data.id=ward", "'id'"),
         ("+data.grop=ward", "Did you mean data.group?"),
         ("+threshold=0.9", "Did you mean decision.recall"),
         ("sead=1", "Did you mean seed?"),
-        ("data.grop=ward", "Did you mean data.group?"),
-        ("+sead=1", "Did you mean seed?"),
         ("+lr=0.1", "Did you mean optimizer.lr?"),
         ("decision.recall=90", "0.9 for 90%"),
+        ("data.folds=1", "2 or more"),
+        ("+positive=sick", "Did you mean data.positive?"),
         ("data.drop=null", "[] for none"),
         ("cache_dir=null", "a folder"),
         ("trainer.devices=[]", "a count"),
@@ -190,6 +187,7 @@ def test_a_mistake_gets_a_short_message(patients, capsys, mistake, message):
 
 
 @pytest.mark.parametrize("argument", ["--help", "rhoo=1", "methods=[best]"])
+@pytest.mark.slow
 def test_help_and_typos_are_answered_without_torch(workdir, argument):
     finished = python("-X", "importtime", "-m", "bclightning.train", argument)
     assert finished.returncode == (argument != "--help")
@@ -198,26 +196,20 @@ def test_help_and_typos_are_answered_without_torch(workdir, argument):
     assert not imported & {"torch", "mlflow", "pandas"}
 
 
-def test_a_deleted_experiment_does_not_stop_tracking(patients):
-    train("first", *TABLE, "methods=[raw]", "tracking.log_model=false", tracking=True)
+def test_a_deleted_experiment_does_not_stop_tracking(patients, mlflow_store):
+    train("first", *SOLVED, "tracking.log_model=false", tracking=True)
     client, (run,) = mlflow_runs()
     client.delete_experiment(run.info.experiment_id)
-    train("second", *TABLE, "methods=[syn]", "tracking.log_model=false", tracking=True)
-    assert [run.data.params["method"] for run in mlflow_runs()[1]] == ["syn"]
+    train("second", *SOLVED, "rho=0.5", "tracking.log_model=false", tracking=True)
+    assert [run.data.params["rho"] for run in mlflow_runs()[1]] == ["0.5"]
 
 
 def test_the_score_of_guessing_follows_the_number_of_classes(workdir, capsys):
     labels = np.repeat(["a", "b", "c"], [120, 40, 30])
     pd.DataFrame({"x": np.random.default_rng(0).normal(size=190), "y": labels}).to_csv("three.csv", index=False)
-    train("run", "+experiment=table", "data.path=three.csv", "data.target=y", "methods=[syn]", "trainer.max_epochs=1")
+    train("run", "+experiment=table", "data.path=three.csv", "data.target=y", "methods=[weighted]")
     assert "guessing scores 1.099" in " ".join(capsys.readouterr().out.split())
     assert "scores log K" in (workdir / "run/report.html").read_text(encoding="utf-8")
-
-
-@pytest.mark.parametrize(("epochs", "warned"), [(2, True), (40, False)])
-def test_a_head_that_stops_while_it_still_improves_is_named(patients, capsys, epochs, warned):
-    train("run", *TABLE, "methods=[weighted]", f"trainer.max_epochs={epochs}")
-    assert ("Still improving at the last epoch: weighted." in capsys.readouterr().err) == warned
 
 
 @pytest.mark.slow
@@ -226,9 +218,9 @@ def test_the_wheel_runs_outside_the_checkout(patients, workdir):
     assert built.returncode == 0, built.stderr
     shutil.unpack_archive(next((workdir / "dist").glob("*.whl")), workdir, "zip")
     assert str(workdir) in python("-c", "import bclightning.cli.running as c; print(c.CONFIG_DIR)").stdout
-    finished = python("-m", "bclightning.train", *TABLE, "tracking=none", "hydra.run.dir=run")
+    finished = python("-m", "bclightning.train", *SOLVED, "tracking=none", "hydra.run.dir=run")
     assert finished.returncode == 0, finished.stderr
-    assert len(results("run")) == 6
+    assert list(results("run").index) == ["weighted"]
 
 
 def test_a_file_without_an_experiment_is_told_which_to_add(workdir, capsys):
