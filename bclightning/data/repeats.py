@@ -27,10 +27,13 @@ def warn_of_repeated_ids(frame: pd.DataFrame, groups: np.ndarray | None = None) 
         names_a_unit = _UNIT_NAME.fullmatch(words)
         if not (names_a_unit or _ID_NAME.fullmatch(words)):
             continue
-        ids = pd.factorize(frame.iloc[:, position].astype(str).where(frame.iloc[:, position].notna()))[0]
+        column = frame.iloc[:, position]
+        ids = pd.factorize(column.map(str, na_action="ignore") if column.dtype == object else column)[0]
         known = ids >= 0
         count = ids.max() + 1
-        if count < _FEWEST_UNITS or not (names_a_unit or known.sum() <= _MOST_ROWS_OF_AN_ID * count):
+        if not _FEWEST_UNITS <= count < known.sum():
+            continue
+        if not names_a_unit and known.sum() > _MOST_ROWS_OF_AN_ID * count:
             continue
         units = np.arange(len(ids)) if groups is None else groups
         parted = pd.Series(units[known]).groupby(ids[known]).transform("nunique") > 1

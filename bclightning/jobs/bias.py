@@ -7,7 +7,7 @@ import numpy as np
 
 from bclightning.jobs.encoded import Encoded
 from bclightning.jobs.fitted import FittedMethod
-from bclightning.rows import CHUNK_VALUES, Labelled
+from bclightning.rows import CHUNK_VALUES
 from bclightning.settings.job import JobSettings
 from bclightning.synthesis import diagnostics
 from bclightning.synthesis.diagnostics import RowPair
@@ -37,13 +37,15 @@ def measure_bias(fitted: Mapping[str, FittedMethod], settings: JobSettings) -> d
         majority: list[RowPair] = []
         minority: list[RowPair] = []
         if one.method.synthesises or not settings.encoder.finetune:
-            rows = drawn.setdefault(id(one.encoded), _SyntheticRows(one.encoded))
+            if id(one.encoded) not in drawn:
+                drawn[id(one.encoded)] = _SyntheticRows(one.encoded)
+            rows = drawn[id(one.encoded)]
             majority = rows.majority(settings.guards.blocks_for(name))
             minority = rows.minority() if majority else []
         predict = diagnostics.memoised(one.as_trained)
         figures = diagnostics.diagnose(predict, majority, minority, settings.guards.loss_cap or _DEFAULT_CAP)
         # The validation minority is new to the model too, so its Δ̂₁ also holds the model's overfitting.
-        unseen = [_with_real(pair, one.encoded.validation) for pair in minority]
+        unseen = [_with_validation_rows(pair, one.encoded) for pair in minority]
         validated = diagnostics.discrepancy(predict, [pair for pair in unseen if len(pair.real)])
         figures |= {"delta1_validation": validated.value, "delta1_validation_se": validated.std_error}
         measured[name] = Bias(figures, majority, minority)
@@ -56,20 +58,28 @@ class _SyntheticRows:
     def __init__(self, encoded: Encoded) -> None:
         self.data = encoded.augmentation
         self.most_rows = int(np.clip(CHUNK_VALUES // encoded.features.shape[1], 2000, 20_000))
+        self.units = encoded.units_of(encoded.partition.split.train)
         self._majority: dict[int | None, list[RowPair]] = {}
         self._minority: list[RowPair] | None = None
 
     def majority(self, max_blocks: int | None) -> list[RowPair]:
         if max_blocks not in self._majority:
-            self._majority[max_blocks] = diagnostics.majority_comparisons(self.data, max_blocks, self.most_rows)
+            self._majority[max_blocks] = diagnostics.majority_comparisons(
+                self.data, max_blocks, self.most_rows, self.units
+            )
         return self._majority[max_blocks]
 
     def minority(self) -> list[RowPair]:
         if self._minority is None:
-            self._minority = diagnostics.minority_comparisons(self.data, self.most_rows)
+            self._minority = diagnostics.minority_comparisons(self.data, self.most_rows, self.units)
         return self._minority
 
 
-def _with_real(pair: RowPair, rows: Labelled) -> RowPair:
-    own = rows.labels == pair.label
-    return pair._replace(real=rows.values[own], real_weights=None if rows.weights is None else rows.weights[own])
+def _with_validation_rows(pair: RowPair, encoded: Encoded) -> RowPair:
+    own = encoded.validation.labels == pair.label
+    rows = encoded.partition.split.val[own.numpy()]
+    return pair._replace(
+        real=encoded.validation.values[own],
+        real_weights=encoded.partition.weights_of(rows),
+        real_units=encoded.partition.groups_of(rows),
+    )

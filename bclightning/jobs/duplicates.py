@@ -18,8 +18,9 @@ def content_of(loaded: Loaded) -> np.ndarray:
         return loaded.rows.numpy()
     if not isinstance(loaded.rows, pd.DataFrame):
         return loaded.rows.digests.numpy()
+    counted = np.arange(len(loaded.rows)) if loaded.weights is None else np.flatnonzero(loaded.weights)
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # each fit reads the columns again
-        table = TableEncoder.fit(loaded.rows, np.arange(len(loaded.rows)), **loaded.column_kinds)
+        table = TableEncoder.fit(loaded.rows, counted, **loaded.column_kinds)
         columns = table.transform(loaded.rows)
     texts = [pd.factorize(pd.Series(cells))[0].astype(columns.dtype) for cells in table.texts(loaded.rows).values()]
     return np.column_stack([columns, *texts])

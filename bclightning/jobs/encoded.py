@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from bclightning.data.tables import warn_of_leaks
@@ -16,6 +18,7 @@ from bclightning.models.preprocessing import Preprocessing
 from bclightning.rows import Labelled, Rows
 from bclightning.settings.job import JobSettings
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
+from bclightning.synthesis.copies import fold_units
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,13 @@ class Encoded:
         names = list(map(str, self.partition.loaded.classes))
         features, labels, weights = self.train
         return Augmentation(Rows(features), labels, names, self.synthesis, self.seed, weights)
+
+    def units_of(self, rows: np.ndarray) -> Tensor | None:
+        """A number for each of `rows`, shared within a group and among copies. None if each row stands alone."""
+        groups = self.partition.groups_of(rows)
+        labels = self.partition.loaded.labels[rows]
+        units = fold_units(self.features[rows].numpy(), labels, None if groups is None else groups.numpy())
+        return None if units is None else torch.from_numpy(units).long()
 
     @property
     def sizes(self) -> dict[str, int]:

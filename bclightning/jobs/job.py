@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-import torch
+from torch import Tensor
 
 from bclightning.data.loaded import Loaded
 from bclightning.data.repeats import warn_of_repeated_ids
@@ -22,7 +22,6 @@ from bclightning.jobs.verdict import Evidence
 from bclightning.objective import sample_losses
 from bclightning.settings.job import JobSettings
 from bclightning.settings.targets import instantiate, is_target
-from bclightning.synthesis.copies import fold_units
 
 
 def run_job(
@@ -110,18 +109,16 @@ def _fold_numbers(folds: Sequence[Partition]) -> np.ndarray:
     return numbers
 
 
-def _evidence(fitted: Mapping[str, FittedMethod], logits: Mapping[str, torch.Tensor], rows: np.ndarray) -> Evidence:
+def _evidence(fitted: Mapping[str, FittedMethod], logits: Mapping[str, Tensor], rows: np.ndarray) -> Evidence:
     """From each method's balanced `logits` for `rows`. Copies of a row are one unit, as the rows of a group are."""
     encoded = next(iter(fitted.values())).encoded
     partition = encoded.partition
     labels = partition.labels_of(rows)
-    groups = partition.groups_of(rows)
-    units = fold_units(encoded.features[rows].numpy(), labels.numpy(), None if groups is None else groups.numpy())
     return Evidence.of(
         {method: sample_losses(own, labels) for method, own in logits.items()},
         labels,
         partition.weights_of(rows),
-        None if units is None else torch.from_numpy(units),
+        encoded.units_of(rows),
         synthesised=bool(encoded.augmentation.synthetic_counts),
         synthetic_gains={method: one.synthetic_gain for method, one in fitted.items()},
     )

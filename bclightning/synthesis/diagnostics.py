@@ -20,14 +20,19 @@ UNKNOWN = Estimate(math.nan, math.nan)
 
 
 class RowPair(NamedTuple):
-    """Real and synthetic rows of class `label`, for one filled-up class of `weight` synthetic rows."""
+    """Real and synthetic rows of class `label`, for one filled-up class of `weight` synthetic rows.
+
+    Attributes:
+        real_weights: Synthetic rows need none: they are drawn by weight.
+        real_units: A number for each real row, shared by those that a standard error counts as one.
+    """
 
     real: Tensor
     synthetic: Tensor
     label: int
     weight: int
     real_weights: Tensor | None = None
-    """Synthetic rows need none: they are drawn by weight."""
+    real_units: Tensor | None = None
 
     def losses(self, predict: Predictor) -> list[Tensor]:
         """Per-row losses of the real rows and of the synthetic ones."""
@@ -47,8 +52,14 @@ def memoised(predict: Predictor) -> Predictor:
     return remembered
 
 
-def majority_comparisons(data: Augmentation, max_blocks: int | None, most_rows: int) -> list[RowPair]:
-    """The rows behind Δ̂₀, at most about `most_rows` on each side. None if the generator cannot be fitted."""
+def majority_comparisons(
+    data: Augmentation, max_blocks: int | None, most_rows: int, units: Tensor | None = None
+) -> list[RowPair]:
+    """The rows behind Δ̂₀, at most about `most_rows` on each side. None if the generator cannot be fitted.
+
+    Args:
+        units: A number for each training row, shared within a group and among copies.
+    """
     rng = make_rng(data.rows.device, derive_seed(data.seed, "delta0"))
     comparisons = []
     for label, weight in data.synthetic_counts.items():
@@ -59,32 +70,43 @@ def majority_comparisons(data: Augmentation, max_blocks: int | None, most_rows: 
         count = math.ceil(most_rows / len(blocks))
         real = torch.cat([block.correction_rows[:count] for block in blocks])
         synthetic = torch.cat([block.source.draw(count, rng, epoch=0) for block in blocks])
-        comparisons.append(_pair(data, real, synthetic, data.majority, weight))
+        comparisons.append(_pair(data, real, synthetic, data.majority, weight, units))
     return comparisons
 
 
-def minority_comparisons(data: Augmentation, most_rows: int) -> list[RowPair]:
-    """The rows behind a cross-fitted Δ̂₁: each fold of the minority against a generator fitted on the other folds."""
+def minority_comparisons(data: Augmentation, most_rows: int, units: Tensor | None = None) -> list[RowPair]:
+    """The rows behind a cross-fitted Δ̂₁: each fold of the minority against a generator fitted on the other folds.
+
+    Args:
+        units: A number for each training row. Rows that share one stay in one fold.
+    """
     rng = make_rng(data.rows.device, derive_seed(data.seed, "delta1"))
     comparisons = []
     for label, weight in data.synthetic_counts.items():
         members = data.members[label]
-        order = torch.randperm(len(members), generator=make_rng("cpu", derive_seed(data.seed, "folds", label)))
-        order = order.to(members.device)
-        usual = 5 if len(members) > 10 else 10  # a tiny class can spare only one row at a time
-        folds = min(2 if data.minority_source(label).generator.costly else usual, len(members))
+        own = torch.arange(len(members)) if units is None else units[members.cpu()].unique(return_inverse=True)[1]
+        count = int(own.max()) + 1
+        luck = make_rng("cpu", derive_seed(data.seed, "folds", label))
+        order = torch.randperm(count, generator=luck)[own].to(members.device)
+        shown = order if count == len(members) else torch.randperm(len(members), generator=luck).to(members.device)
+        usual = 5 if count > 10 else 10  # a tiny class can spare only one unit at a time
+        folds = min(2 if data.minority_source(label).generator.costly else usual, count)
         try:
             sources = [data.fit_source(label, members[order % folds != f], f"fold {label} {f}") for f in range(folds)]
         except InputError:
             return []
         synthetic = torch.cat([source.draw(math.ceil(most_rows / folds), rng, epoch=0) for source in sources])
-        comparisons.append(_pair(data, members[order[:most_rows]], synthetic, label, weight))
+        comparisons.append(_pair(data, members[shown[:most_rows]], synthetic, label, weight, units))
     return comparisons
 
 
-def _pair(data: Augmentation, real: Tensor, synthetic: Tensor, label: int, weight: int) -> RowPair:
+def _pair(
+    data: Augmentation, real: Tensor, synthetic: Tensor, label: int, weight: int, units: Tensor | None
+) -> RowPair:
     weights = None if data.weights is None else data.weights[real.cpu()]
-    return RowPair(data.rows.take(real), synthetic, label, weight, weights)
+    return RowPair(
+        data.rows.take(real), synthetic, label, weight, weights, None if units is None else units[real.cpu()]
+    )
 
 
 def discrepancy(predict: Predictor, comparisons: Sequence[RowPair], cap: float | None = None) -> Estimate:
@@ -94,11 +116,16 @@ def discrepancy(predict: Predictor, comparisons: Sequence[RowPair], cap: float |
     value = variance = 0.0
     for comparison in comparisons:
         share = comparison.weight / sum(other.weight for other in comparisons)
-        sides = zip(comparison.losses(predict), (comparison.real_weights, None), strict=True)
-        real, synthetic = (balanced_mean(soft_cap(x, cap), torch.zeros(len(x)).long(), w) for x, w in sides)
+        real_losses, synthetic_losses = (soft_cap(losses, cap) for losses in comparison.losses(predict))
+        real = _mean(real_losses, comparison.real_weights, comparison.real_units)
+        synthetic = _mean(synthetic_losses)
         value += share * (real.value - synthetic.value)
         variance += share**2 * (real.std_error**2 + synthetic.std_error**2)
     return Estimate(value, math.sqrt(variance))
+
+
+def _mean(losses: Tensor, weights: Tensor | None = None, units: Tensor | None = None) -> Estimate:
+    return balanced_mean(losses, torch.zeros(len(losses), dtype=torch.int64), weights, units)
 
 
 def transfer_bound(sizes: Sequence[int], cap: float, alpha: float = 0.05) -> float:

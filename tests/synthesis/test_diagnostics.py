@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -33,3 +35,17 @@ def test_both_discrepancies_estimate_the_true_bias_and_their_gap_is_within_the_b
 def test_the_bound_is_the_sum_of_four_hoeffding_deviations():
     deviation = diagnostics.transfer_bound([500] * 4, cap=3, alpha=0.1) / 4
     assert 4 * 2 * np.exp(-2 * 500 * deviation**2 / 3**2) == pytest.approx(0.1)
+
+
+def test_copies_of_a_rare_row_stay_in_one_fold_and_count_once():
+    rare = np.random.default_rng(0).normal(size=(12, 1))
+    units = torch.cat([torch.arange(12, 212), torch.arange(12).repeat(5)])
+    rows = np.r_[np.zeros((200, 1)), np.tile(rare, (5, 1))]
+    data = Augmentation(Rows(rows), (units < 12).long(), [0, 1], Synthesis("bootstrap"), seed=0)
+    with mock.patch.object(data, "fit_source", wraps=data.fit_source) as fitted:
+        pairs = diagnostics.minority_comparisons(data, 20_000, units)
+    folds = [call.args[1] for call in fitted.call_args_list if call.args[2].startswith("fold")]
+    assert len(folds) == 5
+    assert all(set(units[kept].bincount().tolist()) == {0, 5} for kept in folds)
+    error = diagnostics.discrepancy(class_logits, pairs).std_error
+    assert error == pytest.approx(stats.sem(np.logaddexp(0, -rare[:, 0])), rel=0.02)
