@@ -8,7 +8,7 @@ from typing import Any
 Config = Mapping[str, Any]
 
 _WITHOUT_EFFECT = ("hydra", "tracking", "cache_dir", "checkpoint_seconds")
-_LATER_KEYS = {
+_LATER_KEYS: dict[str, Any] = {
     "calibrate": False,
     "data.clips": 4,
     "data.folds": None,
