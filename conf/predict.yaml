@@ -7,7 +7,7 @@ model_dir: null # given as model=DIR: a saved model's folder, such as RUN/models
 input: null # a table, a folder of images or videos, or an EchoNet root
 output: predictions.csv
 id: null # the column that names each row; null: the identifier columns seen in training, else the row number
-image_column: path # for a table of image paths
+image_column: path # for a table of image or video paths
 skip_bad_files: false # true: images and videos that cannot be read get empty scores
 prevalence: null # of the rare class, for `probability`; null: as in training
 threshold: null # the rare class is predicted where score_balanced is above this; null: the model's own
@@ -19,5 +19,5 @@ hydra:
   run:
     dir: .
   help:
-    header: Score a table, an image folder or EchoNet videos with a saved model.
+    header: Score a table, images or videos with a saved model.
     footer: "Example: bclightning predict model=RUN/models/bc input=new.csv output=scores.csv"

@@ -1,4 +1,4 @@
-"""Scoring a table, an image folder or EchoNet videos with a saved model, a part at a time."""
+"""Scoring a table, images or videos with a saved model, a part at a time."""
 
 import re
 from collections.abc import Iterator

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from bclightning.cli.terminal import complain, progress
 from bclightning.data.echonet import read_file_list
+from bclightning.data.faults import BadFile
 from bclightning.data.finding import SUFFIXES, files_below, is_of_kind, listed_files
 from bclightning.data.image_files import each_or_fault
-from bclightning.data.pixels import BadFile, decode
 from bclightning.data.tables import ReadOptions, find_column, read_table
 from bclightning.errors import InputError, listing
 from bclightning.models.preprocessing import Preprocessing, batches
@@ -40,6 +40,8 @@ def list_files(
         return pd.Series([file.relative_to(source).as_posix() for file in files], name="path"), files
     if is_of_kind(source, kind):
         return pd.Series([source.name], name="path"), [source]
+    if any(source.suffix.lower() in suffixes for suffixes in SUFFIXES.values()):
+        raise InputError(f"This model takes {kind} ({', '.join(SUFFIXES[kind])}), and {source} is none of them.")
     frame = read_table(source, options, text_columns=[column, id_column or column])
     listed = frame[find_column(frame, column, "image_column")].fillna("").astype(str)
     return _identifiers(frame, id_column, listed), listed_files(source.parent, listed.tolist(), kind)
@@ -56,7 +58,7 @@ def file_parts(steps: Preprocessing, names: pd.Series, files: list[Path], skip_b
             identifiers = names.iloc[done : done + len(batch)]
             unread = [number for number, image in enumerate(batch) if isinstance(image, BadFile)]
             if unread and not skip_bad:
-                rest = each_or_fault(lambda file: decode(file, steps.kind).shape, files[done:])
+                rest = each_or_fault(lambda file: steps.pixels(file).shape, files[done:])
                 remedy = "Restore them, or set skip_bad_files=true to leave their scores empty."
                 raise InputError(f"These {steps.kind} cannot be read: {_faults(names.iloc[done:], rest)}. {remedy}")
             if unread:
@@ -65,7 +67,8 @@ def file_parts(steps: Preprocessing, names: pd.Series, files: list[Path], skip_b
             images = [image for image in batch if isinstance(image, Tensor)]
             features = steps.image_features(images) if images else steps.features([])
             yield Part(identifiers.to_frame(), features, unread)
-            report(done := done + len(batch))
+            done += len(batch)
+            report(done)
 
 
 def _faults(names: Iterable[object], results: Iterable[object]) -> str:

@@ -78,7 +78,7 @@ def read_all(context: Context, files: Sequence[Path], reader: PixelReader, skip_
     digests = entry["digests"]
     if brightness.value_range is not None:
         digests = digests ^ digest_of(np.array(brightness.value_range))
-    return CheckedFiles(ImageFiles([files[at] for at in kept.tolist()], digests, reader.bits), reader, kept)
+    return CheckedFiles(ImageFiles([files[at] for at in kept.tolist()], digests), reader, kept)
 
 
 def digest_of(values: np.ndarray) -> int:

@@ -43,8 +43,6 @@ class ImageFiles:
     files: Sequence[PixelSource]
     digests: Tensor
     """A number for each file, which changes with its pixels."""
-    bits: int = 16
-    """How many bits the brightest of the 16-bit images needs."""
 
     def __len__(self) -> int:
         return len(self.files)

@@ -12,7 +12,6 @@ from bclightning.data.image_files import in_threads
 from bclightning.data.images import load_images
 from bclightning.data.loaded import Context, ImageFiles
 from bclightning.data.phantom import draw_phantom
-from bclightning.data.pixels import read_pixels
 from bclightning.errors import DataWarning, InputError
 
 
@@ -81,8 +80,8 @@ def test_streamed_images_are_checked_and_known_by_their_pixels(tmp_path):
 
 def test_twelve_bit_images_are_not_shown_to_a_pretrained_encoder_as_black(tmp_path):
     files = [draw(tmp_path / f"{shade}/scan.png", shade, np.uint16) for shade in (819, 4095)]
-    rows = load_images(Context(tmp_path, stream=True), tmp_path).rows
-    assert [read_pixels(file, "images", 8, rows.bits).max() for file in files] == [51, 255]
+    reader = load_images(Context(tmp_path, stream=True), tmp_path, size=8).reader
+    assert [reader.draw(file).max() for file in files] == [51, 255]
 
 
 def test_files_are_read_in_order_and_only_a_few_ahead():
