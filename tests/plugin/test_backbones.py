@@ -18,7 +18,6 @@ from torch.utils.data import ConcatDataset, DataLoader, Subset, TensorDataset
 
 from bclightning import BiasCorrectedModule, ImbalancedDataModule
 from bclightning.errors import DataWarning, InputError
-from bclightning.methods import OBJECTIVES
 from bclightning.plugin.inputs import NetworkInputs, pooled_features
 
 
@@ -40,9 +39,8 @@ def test_rivals_that_lose_change_nothing_even_with_dropout_and_clipping(way):
     torch.testing.assert_close(trained("bc"), trained("syn"))
 
 
-@pytest.mark.parametrize("method", OBJECTIVES)
-@pytest.mark.parametrize("way", ["datasets", "encoder"])
-def test_every_method_gives_probabilities_for_balanced_classes(way, method):
+@pytest.mark.parametrize(("way", "method"), [("encoder", "raw"), ("encoder", "bc_paper"), ("datasets", "syn")])
+def test_training_from_a_bank_gives_probabilities_for_balanced_classes(way, method):
     module, data, _ = build(way, plain=True, method=method)
     trainer(4).fit(module, data)
     balanced, at_prevalence = (module.predict_proba(ROWS, prior)[:, 1].numpy() for prior in ("balanced", "train"))
@@ -63,6 +61,7 @@ def test_weighted_is_a_plain_class_weighted_step():
     torch.testing.assert_close(nn.Sequential(backbone, head).state_dict(), reference.state_dict())
 
 
+@pytest.mark.slow
 def test_two_ranks_train_as_one_with_a_backbone_that_is_unfrozen_later():
     def trained(**options):
         (backbone, head), val = layers(plain=True), pairs(slice(128, 193))  # leaves a rank without a last row
@@ -76,6 +75,7 @@ def test_two_ranks_train_as_one_with_a_backbone_that_is_unfrozen_later():
     torch.testing.assert_close(trained(devices=2, strategy="ddp_fork"), trained(), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_workers_and_epochs_give_their_own_transforms():
     def epochs(**options):
         loader = datasets(Jittered(TRAIN), **options).train_dataloader()

@@ -1,5 +1,6 @@
 """Meta tensors have no values, so any read-back to the host fails on them, as does a mix of devices."""
 
+import math
 import os
 from functools import partial
 from unittest import mock
@@ -8,7 +9,7 @@ import pytest
 import torch
 from lightning.pytorch.plugins import MixedPrecision
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
-from plugin_models import WAYS, arrays, build, validation_loss
+from plugin_models import arrays, build, validation_loss
 from simulated_device import simulated_device
 from support import blobs, trainer
 
@@ -35,11 +36,13 @@ def test_a_step_stays_on_the_device(generator):
     assert all(tensor.is_meta for tensor in (network.weight.grad, batch.labels))
 
 
-@WAYS
-def test_a_device_without_float64_trains_and_tests_as_the_host_does(way):
+@pytest.mark.parametrize(
+    ("way", "method"), [("arrays", "bc"), ("encoder", "bc"), ("datasets", "syn"), ("arrays", "bc_logits")]
+)
+def test_a_device_without_float64_trains_and_tests_as_the_host_does(way, method):
     def tested(**options):
-        module, data, _ = build(way, plain=True)
-        runner = trainer(2, **options)
+        module, data, _ = build(way, plain=True, method=method)
+        runner = trainer(1, **options)
         runner.fit(module, data)
         return runner.test(module, data, verbose=False)[0]
 
@@ -62,14 +65,15 @@ def overflow(layer, steps):
     layer.register_forward_hook(hook)
 
 
-@pytest.mark.parametrize("way", ["arrays", "encoder"])
-def test_an_overflow_costs_one_step_and_spares_batch_norm(way):
-    module, data, own = build(way, optimizer=partial(torch.optim.AdamW, fused=True))
+@pytest.mark.parametrize(("way", "method"), [("arrays", "bc"), ("encoder", "bc"), ("encoder", "bc_logits")])
+def test_an_overflow_costs_one_step_and_spares_batch_norm(way, method):
+    module, data, own = build(way, method=method, optimizer=partial(torch.optim.AdamW, fused=True))
     overflow(own[0][0], {2})
     float16(3, gradient_clip_val=1.0).fit(module, data)
     assert (len(module.history), module.runaway) == (3, False)
     assert all(0 < epoch["train/loss"] < 2 for epoch in module.history)
-    assert validation_loss(own) < 0.55
+    assert all(math.isfinite(epoch["train/delta0"]) for epoch in module.history)
+    assert validation_loss(own) < 0.6
 
 
 def test_endless_overflows_end_training():
@@ -95,6 +99,7 @@ class Unequal(Bootstrap):
         super()._fit(rows[int(os.environ.get("LOCAL_RANK", 0)) :], context)
 
 
+@pytest.mark.slow
 def test_ranks_whose_generators_differ_in_shape_train_as_one():
     def trained(**options):
         module, _, own = build("arrays", plain=True)

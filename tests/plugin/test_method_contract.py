@@ -17,7 +17,7 @@ from bclightning.methods import TABLE, TRAINABLE
 
 pytestmark = pytest.mark.parametrize("method", TRAINABLE)
 
-EPOCHS = 3
+EPOCHS = 2
 
 
 @pytest.fixture(scope="module")

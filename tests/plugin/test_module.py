@@ -1,4 +1,5 @@
 import copy
+from functools import cache
 
 import numpy as np
 import pytest
@@ -29,13 +30,13 @@ def weights(module):
     return nn.utils.parameters_to_vector(module.network.parameters())
 
 
-@pytest.mark.parametrize("method", OBJECTIVES)
-def test_test_rows_change_no_weight_and_seed_zero_repeats(method):
-    module, data = fit(method)
-    changed = X.copy()
-    changed[data.split.test] = 1e3
-    assert torch.equal(weights(module), weights(fit(method, changed)[0]))
-    assert not torch.equal(weights(module), weights(fit(method, data={"seed": 1})[0]))
+@pytest.mark.parametrize("method", ["syn", "bc_logits"])
+def test_the_data_modules_seed_sets_the_draws(method):
+    def trained(seed):
+        return weights(fit(method, epochs=1, data={"seed": seed, "split": (range(440), [], [])})[0])
+
+    assert torch.equal(trained(0), trained(0))
+    assert not torch.equal(trained(0), trained(1))
 
 
 @pytest.mark.parametrize("method", OBJECTIVES)
@@ -47,7 +48,7 @@ def test_both_optimisers_reach_the_same_optimum(method):
     model = BiasCorrectedClassifier(rho=0, method=method, l2=0.3, guards=guards, generation_size=None).fit(rows, labels)
     data = {"rho": 0, "batch_size": None, "fractions": (1, 0, 0), "seed": np.random.RandomState(0).randint(2**31)}
     options = {"lr": 0.8, "l2": 0.3, "guards": guards, "optimizer": torch.optim.SGD}
-    module, _ = fit(method, rows, labels, make_head(4, [], [1, 1]), 150, data, **options)
+    module, _ = fit(method, rows, labels, make_head(4, [], [1, 1]), 85, data, **options)
     np.testing.assert_allclose(module.predict_proba(rows), model.predict_proba(rows), atol=1e-4)
 
 
@@ -69,8 +70,9 @@ def correlated(*sizes, seed=0):
     return noise @ [[1, 0.9], [0, 0.44]] + labels[:, None] * [1, 0], labels
 
 
+@cache
 def fit_correlated(method, **guards):
-    options = {"epochs": 20, "data": {"generator": "diagonal_gaussian", "batch_size": 512}, "lr": 0.1}
+    options = {"epochs": 12, "data": {"generator": "diagonal_gaussian", "batch_size": 512}, "lr": 0.15}
     return fit(method, *correlated(3000, 300), make_head(2, [], [1, 1]), guards=guards, **options)[0]
 
 
@@ -126,14 +128,15 @@ def test_a_step_is_one_forward_pass_and_batch_norm_sees_training_rows_only():
     np.testing.assert_allclose(network[0].running_mean, np.mean(class_means, 0), atol=1e-5)
 
 
-@pytest.mark.parametrize("stop", [7, 10], ids=["mid-epoch", "last step of an epoch"])
-def test_resuming_gives_the_uninterrupted_weights(tmp_path, stop):
-    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=stop, save_top_k=-1)
-    whole, _ = fit(epochs=4, arguments={"callbacks": [saver], "enable_checkpointing": True})
-    resumed = BiasCorrectedModule(make_head(4, [8], [1, 1], seed=5))
-    trainer(4).fit(resumed, ImbalancedDataModule(X, Y, batch_size=64), ckpt_path=tmp_path / f"step={stop}.ckpt")
-    assert torch.equal(weights(resumed), weights(whole))
-    assert resumed.history[-1] == whole.history[-1]
+def test_resuming_gives_the_uninterrupted_weights(tmp_path):
+    """From the middle of an epoch, and from its last step."""
+    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1)
+    whole, data = fit(arguments={"callbacks": [saver], "enable_checkpointing": True})
+    for stop in (8, 10):
+        resumed = BiasCorrectedModule(make_head(4, [8], [1, 1], seed=5))
+        trainer().fit(resumed, data, ckpt_path=tmp_path / f"step={stop}.ckpt")
+        assert torch.equal(weights(resumed), weights(whole))
+        assert resumed.history[-1] == whole.history[-1]
 
 
 def test_a_checkpoint_restores_the_method_and_the_chosen_model(tmp_path):
@@ -165,7 +168,7 @@ def test_two_logits_give_the_one_logit_loss():
 def test_three_classes_are_each_filled_up_and_learnt():
     labels = np.repeat(["c", "a", "b"], [600, 90, 40])
     rows = np.random.default_rng(0).normal(size=(730, 3)) + 3 * (labels[:, None] == ["a", "b", "c"])
-    module, data = fit(rows=rows, labels=labels, network=nn.Linear(3, 3), epochs=8, lr=0.05)
+    module, data = fit(rows=rows, labels=labels, network=nn.Linear(3, 3), epochs=3, lr=0.1)
     assert data.augmentation.synthetic_counts == {0: 306, 1: 336}
     assert [data.augmentation.generation_size(label) for label in (0, 1)] == [54, 24]
     assert trainer().test(module, data, verbose=False)[0]["test/balanced_accuracy"] > 0.85

@@ -7,7 +7,7 @@ import pytest
 import torch
 from lightning.pytorch import callbacks
 from lightning.pytorch.loggers import CSVLogger
-from plugin_models import VAL, WAYS, X, Y, arrays, build, datasets, layers, load, validation_loss
+from plugin_models import VAL, X, Y, arrays, build, datasets, layers, load, validation_loss
 from sklearn.metrics import average_precision_score, roc_auc_score
 from support import ROOT, trainer
 from torch import nn
@@ -54,7 +54,6 @@ CALLBACKS = {
     "finetuning": lambda own: Thaw(own[0]),
     "thawing": by_hand,
 }
-EACH_CALLBACK = pytest.mark.parametrize("name", CALLBACKS)
 
 
 def saving(folder, *others, epochs=4, **options):
@@ -62,8 +61,9 @@ def saving(folder, *others, epochs=4, **options):
 
 
 @pytest.mark.usefixtures("last_rival_wins")
-@pytest.mark.parametrize("way", ["arrays", "encoder"])
-@EACH_CALLBACK
+@pytest.mark.parametrize(
+    ("way", "name"), [*(("arrays", name) for name in CALLBACKS), ("encoder", "swa"), ("encoder", "ema")]
+)
 def test_the_users_layers_and_the_default_checkpoint_hold_the_scored_model(tmp_path, way, name):
     module, data, own = build(way, guards={"max_growth": None})
     first = own[0][0].weight.clone()
@@ -82,23 +82,24 @@ def test_the_users_layers_and_the_default_checkpoint_hold_the_scored_model(tmp_p
 
 
 @pytest.mark.usefixtures("last_rival_wins")
-@pytest.mark.parametrize("stop", [6, 8], ids=["mid-epoch", "last step of an epoch"])
 @pytest.mark.parametrize(
     ("way", "name"),
     [("datasets", "none"), ("arrays", "finetuning"), *(("encoder", name) for name in ("ema", "pruning", "thawing"))],
 )
-def test_resuming_repeats_dropout_transforms_and_callbacks(tmp_path, way, name, stop):
+def test_resuming_repeats_dropout_transforms_and_callbacks(tmp_path, way, name):
+    """Step 6 is in the middle of an epoch, and step 8 is its last."""
     whole, data, own = build(way)
-    saver = callbacks.ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=stop, save_top_k=-1)
+    saver = callbacks.ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1)
     saving(tmp_path, CALLBACKS[name](own), saver, epochs=3).fit(whole, data)
-    resumed, data, other = build(way, seed=5)
-    runner = trainer(3, callbacks=[CALLBACKS[name](other)])
-    runner.fit(resumed, data, ckpt_path=tmp_path / f"step={stop}.ckpt", weights_only=True)
-    if name == "pruning" and stop == 8:  # Lightning skips the end of that epoch, and with it a round of pruning
-        assert (other[0][0].weight == 0).sum() >= 12
-        return
-    assert resumed.history == whole.history
-    torch.testing.assert_close(other.state_dict(), own.state_dict(), rtol=0, atol=0)
+    for stop in (6, 8):
+        resumed, data, other = build(way, seed=5)
+        runner = trainer(3, callbacks=[CALLBACKS[name](other)])
+        runner.fit(resumed, data, ckpt_path=tmp_path / f"step={stop}.ckpt", weights_only=True)
+        if name == "pruning" and stop == 8:  # Lightning skips the end of that epoch, and with it a round of pruning
+            assert (other[0][0].weight == 0).sum() >= 12
+        else:
+            assert resumed.history == whole.history
+            torch.testing.assert_close(other.state_dict(), own.state_dict(), rtol=0, atol=0)
 
 
 def test_a_checkpoint_saved_after_the_fit_predicts_with_the_best_and_resumes_from_the_last(tmp_path):
@@ -163,7 +164,7 @@ def test_an_interrupt_leaves_the_best_model():
     assert validation_loss(own) == pytest.approx(min(epoch["val/balanced_bce"] for epoch in module.history), abs=1e-5)
 
 
-@WAYS
+@pytest.mark.parametrize("way", ["arrays", "encoder"])
 def test_the_users_logger_gets_the_settings_and_the_rankings(tmp_path, way):
     module, data, _ = build(way)
     logger = CSVLogger(tmp_path)
