@@ -86,6 +86,8 @@ def compare(
     jobs = [read_settings(JobSettings, settings | {"seed": seed}) for seed in seeds]
     if jobs[0].trainer.devices != 1 or (network is not None and jobs[0].model.hidden):
         raise InputError("compare trains one head on one device. Leave out trainer.devices, and model beside network.")
+    if network is not None and jobs[0].encoder.finetune:
+        raise InputError("network is a head on fixed features. Leave it out to fine-tune, and shape the head by model.")
     kinds = {"categorical": categorical, "numeric": numeric, "drop": drop, "text": text}
     loaded = load_arrays(X, y, name, kinds, group=groups, split=split, time=times, weight=sample_weight)
     if network is not None and not isinstance(X, pd.DataFrame):  # the network expects every column, in its shape
@@ -106,7 +108,8 @@ def _seeds(given: Iterable[int] | int) -> list[int]:
 
 def _warn_of_unused_columns(overview: Overview) -> None:
     """The command prints how it read each column. Here, only those that are left out unasked are named."""
-    assert overview.table is not None
+    if overview.table is None:
+        return
     unused: dict[str, list[str]] = {}
     for name, kind in overview.table.kinds.items():
         if name not in overview.table.features and kind not in ("dropped", "embedded"):

@@ -218,7 +218,8 @@ def _advice(evidence: Evidence, chosen: str, ranked: list[str], level: list[str]
     others = _and([method for method in level if method != chosen])
     advice = f"{advice}: it is level with {others}, and is the {'simpler' if len(level) == 2 else 'simplest'}"
     if chosen == ranked[0]:
-        return f"{advice} (its held-out balanced BCE is the lowest, by {_amount(evidence.gain(chosen, ranked[1]))})."
+        own, next_best = (evidence.losses[method] for method in ranked[:2])
+        return f"{advice} (its held-out balanced BCE is {own:.3f}, and that of {ranked[1]} {next_best:.3f})."
     lead = _amount(evidence.gain(ranked[0], chosen))
     return f"{advice} ({ranked[0]} leads it in held-out balanced BCE by {lead}, which is too little to count)."
 

@@ -28,6 +28,7 @@ from bclightning.models.pixels import OverTime
 from bclightning.models.preprocessing import Preprocessing
 from bclightning.models.scaling import FeatureScaling
 from bclightning.plugin import BiasCorrectedModule, ImbalancedDataModule
+from bclightning.plugin.steps.base import seeded
 from bclightning.settings.job import JobSettings
 
 Examples = PixelExamples | TextExamples
@@ -130,8 +131,7 @@ def _prepared(network: nn.Module, train: Examples, recipe: Recipe, settings: Job
         rows, *texts, _ = train.collate([train[index] for index in indices])  # type: ignore[misc]
         return _unscaled(network, rows.to(device), *texts)
 
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        torch.manual_seed(settings.seed)
+    with seeded(device, settings.seed, "probe"):
         network.to(device).eval()
         _freeze_unused(network, features_of(order[:2]))
         network.train()
