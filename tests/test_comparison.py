@@ -144,7 +144,8 @@ def test_the_callers_random_streams_are_left_alone():
     with mock.patch("torch.cuda.manual_seed_all") as all_gpus, mock.patch("torch.cuda.manual_seed") as one_gpu:
         compare(X, Y, ["weighted"], network=nn.LazyLinear(1), trainer={"max_epochs": 1, "accelerator": "cpu"})
     assert torch.equal(torch.get_rng_state(), before)
-    assert not (all_gpus.called or one_gpu.called)
+    all_gpus.assert_not_called()
+    one_gpu.assert_not_called()
 
 
 def test_folds_and_the_positive_class_are_arguments():
