@@ -1,13 +1,16 @@
-"""The train command in another process, with a signal at an exact moment."""
+"""The train command in other processes: as ranks, side by side, or with a signal at an exact moment."""
 
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
-from support import command
+from support import ROOT, command, free_port
 
+from bclightning.cli import processes
 from bclightning.plugin.module import BiasCorrectedModule
 
 # A fork saves the imports, which take longer than these jobs.
@@ -35,6 +38,34 @@ def train_as_ranks(environments, *arguments):
     return exit_codes(*[start(_train_in, environment, arguments) for environment in environments])
 
 
+def train_side_by_side(*commands):
+    return exit_codes(*[start(_train_in, {}, arguments) for arguments in commands])
+
+
+def torchrun(*arguments):
+    """The exit code of torchrun with the train command as its script."""
+    return exit_codes(start(_torchrun, arguments))[0]
+
+
+def fork_ranks(monkeypatch, but_for=None):
+    """Have the command fork its ranks. The rank `but_for` still gets a new interpreter."""
+    real = subprocess.Popen
+
+    def popen(call, **options):
+        if processes.__name__ in call and options["env"]["RANK"] != str(but_for):
+            return _ForkedRank(start(_rank, call[-1], options["env"]))
+        return real(call, **options)
+
+    monkeypatch.setattr(processes, "subprocess", SimpleNamespace(**vars(subprocess) | {"Popen": popen}))
+
+
+class _ForkedRank:
+    def __init__(self, process):
+        self.poll = lambda: process.exitcode
+        self.kill = process.kill
+        self.communicate = process.join
+
+
 def start(work, *arguments):
     process = _PROCESSES.Process(target=work, args=arguments)
     process.start()
@@ -59,6 +90,20 @@ def _train_until(name, moment, arguments):
 
     BiasCorrectedModule.training_step, os.fsync = signalling_step(name, moment), sync
     _train_in({}, arguments)
+
+
+def _rank(scratch, environment):
+    os.environ |= environment
+    processes._exit_with_parent = lambda: None  # a fork has no pipe to watch
+    processes._main(Path(scratch))
+
+
+def _torchrun(arguments):
+    from torch.distributed import run
+
+    group = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    method = f"--start-method={_PROCESSES.get_start_method()}"
+    run.main([*group, method, "--run-path", str(ROOT / "bclightning/train.py"), *arguments])
 
 
 def _train_in(environment, arguments):

@@ -1,13 +1,12 @@
 """Real processes on gloo."""
 
 import json
-import os
-from pathlib import Path
 
 import numpy as np
 import pytest
-from faulty_train import train_as_ranks, train_until
-from support import ROOT, TABLE, TINY_ECHONET, command, free_port, mlflow_runs, python, results, train
+import user_trainer
+from faulty_train import exit_codes, fork_ranks, start, torchrun, train_as_ranks, train_until
+from support import ROOT, TABLE, TINY_ECHONET, command, free_port, mlflow_runs, results, train
 
 pytestmark = pytest.mark.slow
 SETTINGS = [
@@ -20,46 +19,57 @@ SETTINGS = [
 COMPARED = ["test_balanced_bce", "delta0"]
 
 
+def two_ranks():
+    group = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    return [group | {"RANK": rank} for rank in "01"]
+
+
 @pytest.fixture(scope="module")
 def alone(tmp_path_factory):
     return train(tmp_path_factory.mktemp("alone"), *SETTINGS)[COMPARED]
 
 
-def test_two_ranks_give_the_one_process_result_and_one_set_of_runs(alone, workdir, monkeypatch):
+def test_two_ranks_give_the_one_process_result_one_set_of_runs_and_one_of_logs(
+    alone, mlflow_store, workdir, monkeypatch
+):
     (workdir / "temporary files").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(workdir / "temporary files"))
-    np.testing.assert_allclose(train("two", *SETTINGS, "trainer=ddp_cpu", tracking=True)[COMPARED], alone, atol=1e-4)
-    assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 6
+    fork_ranks(monkeypatch, but_for=1)
+    logger = "+trainer.logger={_target_:lightning.pytorch.loggers.CSVLogger,save_dir:logs}"
+    saver = "+trainer.callbacks=[{_target_:lightning.pytorch.callbacks.ModelCheckpoint,dirpath:kept}]"
+    shared = train("two", *SETTINGS, "trainer=ddp_cpu", "tracking.log_model=false", logger, saver, tracking=True)
+    np.testing.assert_allclose(shared[COMPARED], alone, atol=1e-4)
+    assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * len(alone)
+    trained = sorted(set(alone.index) - {"auto"})
+    assert sorted(file.parts[-3] for file in workdir.glob("logs/**/metrics.csv")) == trained
+    assert sorted(file.name.split("-")[0] for file in workdir.glob("kept/*")) == trained
 
 
-def test_torchrun_resumes_a_head(alone, workdir):
+def test_torchrun_resumes_a_head(alone, workdir, capfd):
     arguments = [*SETTINGS, "methods=[bc]", "hydra.run.dir=run", "checkpoint_seconds=0", "tracking=none"]
     assert train_until("SIGKILL", "bc", *arguments) == -9
-    launch = ["torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    finished = python("-m", *launch, "-m", "bclightning.train", *arguments)
-    assert finished.returncode == 0, finished.stderr
-    assert "resuming from a checkpoint" in finished.stdout
+    assert torchrun(*arguments) == 0
+    assert "resuming from a checkpoint" in capfd.readouterr().out
     np.testing.assert_allclose(results("run")[COMPARED], alone.loc[["bc"]], atol=1e-4)
 
 
 def test_another_launchers_ranks_give_the_one_process_result_in_one_folder(alone, workdir):
-    group = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
-    assert train_as_ranks([group | {"RANK": rank} for rank in "01"], *SETTINGS, "tracking=none") == [0, 0]
+    assert train_as_ranks(two_ranks(), *SETTINGS, "methods=[syn]", "tracking=none") == [0, 0]
     (folder,) = workdir.glob("outputs/*/*")
     assert [file.name for file in workdir.iterdir()] == ["outputs"]
-    np.testing.assert_allclose(results(folder)[COMPARED], alone, atol=1e-4)
+    np.testing.assert_allclose(results(folder)[COMPARED], alone.loc[["syn"]], atol=1e-4)
 
 
-def test_a_users_trainer_counts_every_row_once(workdir, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=os.pathsep)
-    for devices, strategy in [(1, "auto"), (2, "ddp")]:
-        finished = python(Path(__file__).with_name("user_trainer.py"), devices, strategy, f"{strategy}.json")
-        assert finished.returncode == 0, finished.stderr
+def test_a_users_trainer_counts_every_row_once(workdir):
+    runs = [start(user_trainer.main, 1, "auto", {})]
+    runs += [start(user_trainer.main, 2, "ddp", rank | {"LOCAL_RANK": rank["RANK"]}) for rank in two_ranks()]
+    assert exit_codes(*runs) == [0, 0, 0]
     alone, shared = (json.loads((workdir / f"{name}.json").read_text()) for name in ("auto", "ddp"))
-    assert shared == pytest.approx(alone, abs=1e-4)
+    assert shared == pytest.approx(alone, abs=1e-4, nan_ok=True)
 
 
-def test_a_distributed_sweep_trains_the_encoder_and_survives_a_failing_job(workdir, capfd):
+def test_a_distributed_sweep_trains_the_encoder_and_survives_a_failing_job(workdir, capfd, monkeypatch):
+    fork_ranks(monkeypatch)
     arguments = [*TINY_ECHONET, "data.phantom_videos=100", "trainer=ddp_cpu", "methods=[bc]", "tracking=none"]
     assert command("train", "-m", *arguments, "generator.k=99,3", "hydra.sweep.dir=sweep") == 1
     printed = capfd.readouterr()

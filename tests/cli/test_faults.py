@@ -20,7 +20,6 @@ from bclightning.cli import train as train_command
 from bclightning.cli.faults import explain
 from bclightning.errors import DataWarning
 from bclightning.files import read_json
-from bclightning.jobs import job
 from bclightning.jobs.store.cache import remember_in
 from bclightning.plugin.module import BiasCorrectedModule
 from bclightning.tracking.credentials import connectable, hide_password
@@ -30,29 +29,29 @@ PHANTOM = [*TINY_ECHONET, "data.phantom_videos=100", "encoder.max_epochs=2", "me
 SOLVED = [*TABLE[:3], "methods=[weighted,syn]"]
 
 
-@pytest.fixture(scope="module")
-def uninterrupted(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("whole")
-    return train(folder, *PHANTOM, f"cache_dir={folder}/cache")
+@pytest.mark.slow
+def test_a_job_killed_in_the_encoder_then_the_cache_then_a_head_gives_the_uninterrupted_result(workdir, capfd):
+    uninterrupted = train("whole", *PHANTOM, "cache_dir=other")
+    shutil.copytree(next(workdir.glob("other/phantom-*/")), workdir / "cache/phantom-100")
+    arguments = [*PHANTOM, "checkpoint_seconds=0"]
+    for moment in ("weighted", "cache", "bc"):
+        assert train_until("SIGKILL", moment, *arguments, "hydra.run.dir=run", "tracking=none") == -9
+        assert not (workdir / "run/results.csv").exists()
+        assert bool(list(workdir.rglob("*.partial"))) == (moment == "cache")
+    pd.testing.assert_frame_equal(train("run", *arguments), uninterrupted)
+    assert capfd.readouterr().out.count("resuming from a checkpoint") == 3
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["SIGKILL", "SIGTERM"])
-@pytest.mark.parametrize("moment", ["weighted", "bc", "cache"], ids=["encoder", "head", "cache write"])
-def test_a_rerun_after_a_signal_gives_the_uninterrupted_result(uninterrupted, workdir, capsys, name, moment):
-    arguments = [*PHANTOM, "checkpoint_seconds=0", "tracking.log_model=false"]
-    tracked = moment == "bc"
-    code = train_until(name, moment, *arguments, "hydra.run.dir=run", f"tracking.enabled={tracked}")
-    assert code == {"SIGKILL": -9, "SIGTERM": 143}[name]
-    assert not (workdir / "run/results.csv").exists()
-    if tracked:
-        assert {run.info.status for run in mlflow_runs()[1]} == {"RUNNING" if name == "SIGKILL" else "KILLED"}
-    capsys.readouterr()
-    pd.testing.assert_frame_equal(train("run", *arguments, tracking=tracked), uninterrupted)
+def test_a_signal_leaves_mlflows_runs_as_it_can_and_a_rerun_replaces_them(patients, mlflow_store, capsys):
+    arguments = [*TABLE, "methods=[syn,bc]", "checkpoint_seconds=0", "tracking.log_model=false"]
+    for name, code, status in [("SIGKILL", -9, "RUNNING"), ("SIGTERM", 143, "KILLED")]:
+        shutil.rmtree("run/.resume", ignore_errors=True)
+        assert train_until(name, "bc", *arguments, "hydra.run.dir=run") == code
+        assert {run.info.status for run in mlflow_runs()[1]} == {status}
+    pd.testing.assert_frame_equal(train("run", *arguments, tracking=True), train("whole", *arguments))
     assert "resuming from a checkpoint" in capsys.readouterr().out
-    assert not list(workdir.rglob("*.partial"))
-    if tracked:
-        assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 2
+    assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 2
 
 
 def test_a_launcher_that_sits_out_sigterm_is_left_to_do_so(patients, monkeypatch):
@@ -174,17 +173,28 @@ def test_a_full_disk_is_named_and_leaves_earlier_results_whole(patients, workdir
 
 
 @pytest.mark.slow
-def test_a_server_that_goes_away_loses_nothing_and_its_password_is_never_written(patients, workdir, monkeypatch, capfd):
+def test_a_server_that_goes_away_loses_nothing_and_its_password_is_never_written(
+    patients, mlflow_store, workdir, monkeypatch, capfd
+):
     """The server runs with the flags of the compose file."""
     flags = shlex.split(yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]["mlflow"]["command"])[1:]
     flags, port = [flag.replace("/store", str(workdir)) for flag in flags], free_port()
-    uri, evaluate = f"http://me:s3cr3t@127.0.0.1:{port}", job.evaluate
-    with mlflow_process(port, "health", *flags) as kill:
-        monkeypatch.setattr(job, "evaluate", lambda *arguments: kill() or evaluate(*arguments))
-        train("run", *TABLE, "methods=[syn,bc]", f"tracking.uri={uri}", "checkpoint_seconds=0", tracking=True)
-    printed = capfd.readouterr()
-    assert "python -m bclightning.upload" in printed.err
+    uri, write = f"http://me:s3cr3t@127.0.0.1:{port}", train_command.write_outputs
+
+    def refuse(session, request, **options):
+        raise OSError(errno.ECONNREFUSED, f"No answer from {uri}")
+
     with mlflow_process(port, "health", *flags):
+        with monkeypatch.context() as outage:
+
+            def write_in_an_outage(*arguments):
+                outage.setattr("requests.Session.send", refuse)
+                write(*arguments)
+
+            outage.setattr(train_command, "write_outputs", write_in_an_outage)
+            train("run", *TABLE, "methods=[syn,bc]", f"tracking.uri={uri}", "checkpoint_seconds=0", tracking=True)
+        printed = capfd.readouterr()
+        assert "python -m bclightning.upload" in printed.err
         assert command("upload", "run", "--uri", uri) == command("upload", "run", "--uri", uri) == 0
         client, runs = mlflow_runs(f"http://127.0.0.1:{port}")
         assert [run.info.status for run in runs] == ["FINISHED"] * 2

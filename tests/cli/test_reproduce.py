@@ -1,8 +1,6 @@
 """The command, from its arguments to the terminal, the files and MLflow."""
 
 import struct
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +9,7 @@ import pytest
 from hydra import compose, initialize_config_dir
 from hydra.core.hydra_config import HydraConfig
 from PIL import Image
+from support import command, mlflow_runs
 
 from bclightning.cli.reproduce import reproduce
 from bclightning.cli.running import CONFIG_DIR
@@ -59,19 +58,15 @@ def test_every_study_reports_each_method_and_judges_the_paper(name, tmp_path, ca
 
 
 @pytest.mark.slow
-def test_the_command_prints_and_logs_the_mean_of_its_replicates(tmp_path):
-    from mlflow import MlflowClient
-
-    uri = f"sqlite:///{tmp_path / 'runs.db'}"
-    options = ["study=sigmoid_bernoulli", "replicates=3", "settings=[t4]", f"tracking.uri={uri}", "hydra.run.dir=out"]
-    command = [sys.executable, "-m", "bclightning.reproduce", *options]
-    printed = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
-    mean = pd.read_csv(tmp_path / "out" / "replicates.csv").query("method == 'syn'").beta_error.mean()
+def test_the_command_prints_and_logs_the_mean_of_its_replicates(mlflow_store, workdir, capsys):
+    options = ["study=sigmoid_bernoulli", "replicates=3", "settings=[t4]", "hydra.run.dir=out"]
+    assert command("reproduce", *options) == 0
+    printed = capsys.readouterr().out
+    mean = pd.read_csv(workdir / "out" / "replicates.csv").query("method == 'syn'").beta_error.mean()
     assert f"{mean:.3f} ±" in printed
     assert "(2.347)" in printed
 
-    client = MlflowClient(uri)
-    (run,) = client.search_runs([client.get_experiment_by_name("bclightning").experiment_id])
+    client, (run,) = mlflow_runs()
     assert (run.info.status, run.data.params["study"]) == ("FINISHED", "sigmoid_bernoulli")
     assert run.data.metrics["beta_error/syn/t4"] == pytest.approx(mean)
     assert {"figure.png", "summary.csv"} <= {file.path for file in client.list_artifacts(run.info.run_id)}

@@ -5,8 +5,10 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from faulty_train import train_side_by_side
+from hydra.core.utils import JobReturn
 from scipy import stats
-from support import ROOT, TABLE, TINY_ECHONET, command, mlflow_runs, python
+from support import ROOT, TABLE, TINY_ECHONET, command, mlflow_runs
 
 from bclightning.files import read_json
 from bclightning.reports.sweeps import read_sweep, trends
@@ -14,12 +16,25 @@ from bclightning.reports.sweeps import read_sweep, trends
 QUICK = [*TABLE[:3], "methods=[syn,bc_paper]", "hydra.sweep.dir=sweep"]
 
 
+@pytest.fixture
+def returned(monkeypatch):
+    """What the sweeper reads from each job."""
+    values, real = [], JobReturn.return_value
+
+    def read(job):
+        values.append(real.fget(job))
+        return values[-1]
+
+    monkeypatch.setattr(JobReturn, "return_value", property(read, real.fset))
+    return values
+
+
 def all_results(folder):
     return pd.concat(map(pd.read_csv, folder.glob("*/results.csv")))
 
 
 @pytest.mark.slow
-def test_a_sweep_is_summarised_tracked_and_not_repeated(patients, workdir):
+def test_a_sweep_is_summarised_tracked_and_not_repeated(patients, mlflow_store, workdir):
     assert command("train", *QUICK, "rho=1,0.2", "seed=0,1", "-m") == 0
     written = {file: file.stat().st_mtime_ns for file in workdir.glob("sweep/*/results.csv")}
     assert command("train", "-m", *QUICK, "rho=1,0.2", "seed=range(3)") == 0
@@ -74,7 +89,10 @@ def test_a_sweeps_exit_code_is_that_of_its_own_jobs(patients, workdir, capsys):
     assert command("train", *sweep) == 0
 
 
-def test_a_finished_job_gets_its_model_on_request_and_a_damaged_sweep_keeps_its_run(patients, workdir, capsys):
+@pytest.mark.slow
+def test_a_finished_job_gets_its_model_on_request_and_a_damaged_sweep_keeps_its_run(
+    patients, mlflow_store, workdir, capsys
+):
     (workdir / "patients.csv").rename("données (2), [neu].csv")
     sweep = ["-m", *QUICK, "data.path=données (2), [neu].csv", "methods=[syn]"]
     for more, logged in [([], False), (["tracking.log_model=true"], True)]:
@@ -101,13 +119,16 @@ if "submitit.core._submit" in sys.orig_argv:
 
 
 @pytest.mark.slow
-def test_a_killed_cluster_job_is_listed_as_missing_beside_the_others_results(patients, workdir, monkeypatch):
+def test_a_killed_cluster_job_is_listed_as_missing_beside_the_others_results(patients, workdir, monkeypatch, returned):
     (workdir / "site").mkdir()
     (workdir / "site/sitecustomize.py").write_text(KILL_THE_FIRST_JOB)
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(workdir / "site"), str(ROOT)]))
     monkeypatch.setattr("submitit.Job._results_timeout_s", 1)
     sweep = ["-m", *QUICK, "seed=0,1", "tracking=none"]
-    assert command("train", *sweep, "hydra/launcher=submitit_local") == 1
+    preset = ["+launcher=slurm", "hydra/launcher=submitit_local", "hydra.launcher.gpus_per_node=0"]
+    assert command("train", *sweep, *preset) == 1
+    (loss,) = set(returned) - {None}
+    assert min(abs(all_results(workdir / "sweep")["val_balanced_bce"] - loss)) < 1e-9
     assert "Missing: the cluster job" in (workdir / "sweep/report.html").read_text()
     assert set(pd.read_csv("sweep/summary.csv")["n"]) == {1}
     assert command("train", *sweep) == 0
@@ -130,7 +151,7 @@ def test_a_sweep_whose_launcher_breaks_still_reports(patients, workdir, monkeypa
     assert set(pd.read_csv("sweep/summary.csv")["n"]) == {1}
 
 
-def test_a_stored_job_of_format_1_is_reported_and_uploaded(workdir):
+def test_a_stored_job_of_format_1_is_reported_and_uploaded(mlflow_store, workdir):
     shutil.copytree(ROOT / "tests/fixtures/job-v1", "job")
     assert command("report", "job") == command("upload", "job") == 0
     stored = pd.read_csv("job/results.csv")["test_balanced_bce"]
@@ -149,18 +170,20 @@ def test_a_costly_generator_is_fitted_once_for_all_rho(patients, workdir):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "launcher",
-    [
-        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"],
-        ["+launcher=slurm", "hydra/launcher=submitit_local", "hydra.launcher.gpus_per_node=0"],
-    ],
-    ids=["joblib", "slurm preset, locally"],
-)
-def test_parallel_jobs_share_one_database_and_one_encoder(workdir, launcher):
-    arguments = [*TINY_ECHONET, "data.phantom_videos=100", "methods=[syn]", "rho=1,0.5", "hydra.sweep.dir=sweep"]
-    finished = python("-m", "bclightning.train", "-m", *arguments, *launcher)
-    assert finished.returncode == 0, finished.stderr
-    printed = finished.stdout + "".join(log.read_text() for log in workdir.glob("sweep/.submitit/*/*.out"))
-    assert printed.count("Training the encoder") == 1
-    assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 3
+def test_parallel_jobs_share_one_new_database_and_one_encoder(workdir, capfd):
+    import bclightning.tracking.store  # noqa: F401  so that the forks have it
+
+    arguments = [*TINY_ECHONET, "data.phantom_videos=100", "methods=[syn]", "tracking.log_model=false"]
+    jobs = [["-m", *arguments, f"rho={rho}", f"hydra.sweep.dir={rho}"] for rho in (1, 0.5)]
+    assert train_side_by_side(*jobs) == [0, 0]
+    assert capfd.readouterr().out.count("Training the encoder") == 1
+    runs = [run for run in mlflow_runs()[1] if "method" in run.data.params]
+    assert [run.info.status for run in runs] == ["FINISHED"] * 2
+    assert any("train/encoder/loss" in run.data.metrics for run in runs)
+
+
+@pytest.mark.slow
+def test_a_job_under_joblib_is_tracked_and_returns_its_loss(patients, mlflow_store, workdir, returned):
+    assert command("train", "-m", *QUICK, "methods=[syn]", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2") == 0
+    assert returned == pytest.approx(list(all_results(workdir / "sweep")["val_balanced_bce"]))
+    assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 2

@@ -1,7 +1,7 @@
-"""A user's own script: `python user_trainer.py DEVICES STRATEGY OUT.json`."""
+"""A user's own script, as one process or as a rank. It writes STRATEGY.json."""
 
 import json
-import sys
+import os
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,8 @@ from support import blobs, trainer
 from bclightning import BiasCorrectedModule, ImbalancedDataModule
 
 
-def main(devices, strategy, out):
+def main(devices, strategy, environment):
+    os.environ |= environment
     X, y = blobs(200, 21)
     majority, minority = np.flatnonzero(y == 0), np.flatnonzero(y == 1)
     # The only minority row of validation and of test falls to one rank, and the shards are uneven.
@@ -21,7 +22,7 @@ def main(devices, strategy, out):
     torch.manual_seed(0)
     module, runner = (
         BiasCorrectedModule(torch.nn.Linear(4, 1), lr=0.05),
-        trainer(4, devices=int(devices), strategy=strategy),
+        trainer(4, devices=devices, strategy=strategy),
     )
     runner.fit(module, data)
     (tested,) = runner.test(module, data, verbose=False)
@@ -29,8 +30,4 @@ def main(devices, strategy, out):
         copies = {
             f"weight {i}": w for i, w in enumerate(torch.cat([p.flatten() for p in module.parameters()]).tolist())
         }
-        Path(out).write_text(json.dumps(tested | module.history[-1] | copies))
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+        Path(f"{strategy}.json").write_text(json.dumps(tested | module.history[-1] | copies))
