@@ -11,13 +11,14 @@ from bclightning.errors import InputError
 from bclightning.settings.fields import nearest
 from bclightning.tracking.credentials import scrub
 
+_SMALLER = "Lower batch_size (for an encoder that the methods share, encoder.batch_size), the image size or data.frames"
 LESS_MEMORY = (
-    "Lower batch_size, encoder.batch_size, the image size or data.frames, or drop columns with very many categories. "
+    f"{_SMALLER}, lower encoder.workers, or drop columns with very many categories. "
     "Or run fewer jobs at once, or ask for more memory: the same command then resumes."
 )
 _LESS_GPU_MEMORY = (
-    "Lower encoder.batch_size, batch_size, the image size or data.frames, run fewer jobs on it, "
-    "or set trainer.accelerator=cpu."
+    f"{_SMALLER}. With half the batch, +trainer.accumulate_grad_batches=2 keeps the size of a step. "
+    "Or run fewer jobs on it, or set trainer.accelerator=cpu."
 )
 
 # Known by their words, since torch gives most of them as a plain RuntimeError and must not be imported here.
@@ -64,7 +65,7 @@ def _of_memory(error: BaseException) -> str | None:
     if _GPU_MEMORY.search(text):
         return f"The GPU ran out of memory{wanted}.{where} {_LESS_GPU_MEMORY}"
     if _SHARED_MEMORY.search(text):
-        return "Shared memory (/dev/shm) is full. Enlarge it; in Docker, with --shm-size=8g."
+        return "Shared memory (/dev/shm) is full. Lower encoder.workers, or enlarge it; in Docker, with --shm-size=8g."
     if isinstance(error, MemoryError) or _HOST_MEMORY.search(text):
         return f"The machine ran out of memory{wanted}.{where} {LESS_MEMORY}"
     return None

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bclightning import rows
 from bclightning.data.loaded import Context, Loaded, existing_path
-from bclightning.data.tables import find_column, read_labels, read_table
+from bclightning.data.tables import find_column, limits, read_labels, read_table
 from bclightning.data.tables.cells import fold
 from bclightning.data.tables.columns import as_weights
 from bclightning.data.tables.origin import Origin
@@ -34,7 +35,8 @@ def load_table(
     frame = read_table(file, context.read, text_columns=text, level_columns=categorical)
     times, weights = take_times_and_weights(frame, target, split, group, time, weight)
     target, split_names, groups = take_roles(frame, target, split, group)
-    labels = read_labels(frame.pop(target), exact=fold(target) in map(fold, categorical))
+    most = rows.MAX_CLASSES if context.stream and text else limits.MAX_CLASSES  # a language model takes many classes
+    labels = read_labels(frame.pop(target), exact=fold(target) in map(fold, categorical), most=most)
     categorical = [name for name in categorical if fold(name) != fold(target)]
     Origin.of(frame).attach(frame, target=target)
     name = Path(file.stem).stem if file.suffix.lower() in PACKED_SUFFIXES else file.stem

@@ -45,7 +45,10 @@ class JobRuns:
 
     def finish(self, result: JobResult) -> None:
         """Write the records into the job's folder, from where a tracker sends them."""
-        verdict, single = result.verdict, self.folder.sweep is None
+        verdict = result.verdict
+        files = [name for name in ("config.yaml", "results.csv", "test_sets.csv") if (self.folder.path / name).exists()]
+        if self.folder.sweep is None:
+            files.append("report.html")
         for row in result.rows:
             method = row["method"]
             self._histories[method] = result.history(method)
@@ -57,7 +60,7 @@ class JobRuns:
                 "chosen": str(method == verdict.chosen),
             }
             record.tags["mlflow.note.content"] = f"{verdict.text} {result.partition.loaded.notice}".strip()
-            record.artifacts = dict.fromkeys(["config.yaml", "results.csv", *(["report.html"] if single else [])], "")
+            record.artifacts = dict.fromkeys(files, "")
             record.model = self._model(record)
             record.end = max(now(), record.start)
             record.save(self.folder.path, method)

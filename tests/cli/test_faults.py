@@ -119,7 +119,7 @@ def test_running_out_of_memory_gets_a_remedy(patients, monkeypatch, capsys, exha
 
 def test_a_full_gpu_is_told_from_a_fault_of_the_program():
     full = torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.50 GiB. GPU 0 has a total capacity of")
-    assert explain(full).startswith("The GPU ran out of memory when 2.50 GiB more were needed. Lower encoder.batch")
+    assert explain(full).startswith("The GPU ran out of memory when 2.50 GiB more were needed. Lower batch_size")
     assert explain(RuntimeError("shapes cannot be multiplied")) is None
 
 

@@ -44,8 +44,9 @@ def test_a_sweep_is_summarised_tracked_and_not_repeated(patients, mlflow_store, 
     scores = jobs.pivot(index="seed", columns=["rho", "method"], values="test_balanced_bce")
     row = pd.read_csv("sweep/summary.csv").set_index(["rho", "method"]).loc[0.2, "bc_paper"]
     syn, corrected = scores[0.2, "syn"], scores[0.2, "bc_paper"]
+    error = (syn - corrected).std() * np.sqrt(1 / 3 + 0.2 / 0.8)  # the seeds' test rows overlap
     expected = [3, corrected.mean(), corrected.std(), (syn - corrected).mean()]
-    expected += [*stats.ttest_rel(syn, corrected).confidence_interval(), (syn > corrected).sum()]
+    expected += [*stats.t.interval(0.95, 2, (syn - corrected).mean(), error), (syn > corrected).sum()]
     assert list(row[["n", "mean", "sd", "improvement", "ci_low", "ci_high", "wins"]]) == pytest.approx(expected)
 
     gains = scores.xs("syn", axis=1, level=1) - scores.xs("bc_paper", axis=1, level=1)
@@ -179,7 +180,7 @@ def test_parallel_jobs_share_one_new_database_and_one_encoder(workdir, capfd):
     assert capfd.readouterr().out.count("Training the encoder") == 1
     runs = [run for run in mlflow_runs()[1] if "method" in run.data.params]
     assert [run.info.status for run in runs] == ["FINISHED"] * 2
-    assert any("train/encoder/loss" in run.data.metrics for run in runs)
+    assert all("train/encoder/loss" in run.data.metrics for run in runs)
 
 
 @pytest.mark.slow

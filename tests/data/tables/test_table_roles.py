@@ -101,3 +101,11 @@ def test_bare_quotation_marks_between_tabs_are_text(tmp_path):
     messages = ['"Soon, he said', "fine", 'and left"', '"Yes" or no']
     (tmp_path / "t.tsv").write_text("y\tmsg\n" + "".join(f"a\t{message}\n" for message in messages))
     assert read_table(tmp_path / "t.tsv").msg.tolist() == messages
+
+
+def test_a_language_model_takes_more_classes_than_a_table_does(tmp_path):
+    file = tmp_path / "t.csv"
+    pd.DataFrame({"question": "where is it", "y": [f"topic {n % 150}" for n in range(450)]}).to_csv(file, index=False)
+    assert len(load_table(Context(tmp_path, stream=True), str(file), "y", text=["question"]).classes) == 150
+    with pytest.raises(InputError, match="The limit is 100"):
+        load_table(Context(tmp_path), str(file), "y")
