@@ -9,8 +9,8 @@ from bclightning.cli.terminal import complain, say, show_table
 from bclightning.files import read_json
 from bclightning.jobs.store.folder import SWEEP_FILE, JobFolder
 from bclightning.reports.page import write_report
-from bclightning.reports.sweeps import summarise
-from bclightning.reports.tables import aimed_decision, job_table, predict_command, sweep_tables
+from bclightning.reports.summaries import design_notes
+from bclightning.reports.tables import aimed_decision, job_tables, predict_command, printed_tables, verdict_line
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.records import Record
 from bclightning.tracking.tracker import Tracker
@@ -18,14 +18,15 @@ from bclightning.tracking.tracker import Tracker
 
 def show_job(folder: JobFolder) -> None:
     state = folder.state()
-    show_table(*job_table(pd.read_csv(folder.path / "results.csv"), state))
+    for table in job_tables(pd.read_csv(folder.path / "results.csv"), state):
+        show_table(*table)
     if state["auto"]:
         say(f"auto is {state['auto']}.")
     if decided := aimed_decision(state):
         say(decided, None if state["decision"]["met"] else "yellow")
     if state["notice"]:
         say(state["notice"], "yellow")
-    say(f"Verdict on validation rows: {state['verdict']}", "bold")
+    say(verdict_line(state), "bold")
     say(f"  {predict_command(folder.path, state['chosen'])}")
 
 
@@ -39,8 +40,10 @@ def report_folder(
     """
     sweep = write_report(folder)
     complete = ended and all(job in earlier for job in sweep.unfinished)
-    for table in sweep_tables(summarise(sweep.results)) if sweep.states else ():
-        show_table(*table)
+    if sweep.states:
+        for table in printed_tables(sweep):
+            show_table(*table)
+        say("\n".join(design_notes(sweep)))
     for notice in sweep.notices:
         say(notice, "yellow")
     for job, (name, reason) in sweep.unfinished.items():

@@ -11,11 +11,12 @@ from bclightning.data.tables.saving import save_csv
 from bclightning.errors import InputError
 from bclightning.files import read_json, write_bytes
 from bclightning.jobs.store.folder import class_count
-from bclightning.reports import plots
+from bclightning.methods import TABLE
+from bclightning.reports import plots, tables
 from bclightning.reports.style import png
-from bclightning.reports.sweeps import SETUP, Sweep, read_sweep, summarise, trends
-from bclightning.reports.tables import decision_counts, job_table, predict_command
-from bclightning.reports.text import template
+from bclightning.reports.summaries import design_notes, rank_settings, summarise, trends
+from bclightning.reports.sweeps import SETUP, Sweep, read_sweep
+from bclightning.reports.text import TextTable, template
 
 Curves = Callable[[Path], dict[str, Any]]
 """A job's plot data, by its key in `Sweep.states`."""
@@ -44,44 +45,85 @@ def write_report(folder: Path) -> Sweep:
 
 def render_report(sweep: Sweep, curves: Curves, on_disk: bool = False) -> str:
     """The page. Jobs `on_disk` keep their pictures in their folders, and are named in the command to predict."""
-    sections, single = [], None
-    if sweep.states:
-        drawn = sweep.results.drop_duplicates([*SETUP, "rho"])["folder"].head(_MOST_DIAGNOSTIC_FIGURES)
-        figures = {job: _diagnostics(job, curves, sweep.states[job]["restricted"], on_disk) for job in drawn}
-        sections = [_section(sweep, results, figures) for _, results in sweep.results.groupby(SETUP, sort=False)]
-    if len(sweep.states) == 1:
-        ((job, state),) = sweep.states.items()
-        single = _single(sweep.results, state, curves(job))
-        single["command"] = predict_command(job, state["chosen"]) if on_disk else ""
-    binary = all(class_count(state) == 2 for state in sweep.states.values())
-    return template("report.html.j2").render(sweep=sweep, sections=sections, single=single, binary=binary)
+    page: dict[str, Any] = {"sweep": sweep, "binary": all(class_count(state) == 2 for state in sweep.states.values())}
+    if not sweep.states:
+        return template("sweep.html.j2").render(page)
+    results = sweep.results
+    drawn = results.drop_duplicates([*SETUP, "rho"])["folder"].head(_MOST_DIAGNOSTIC_FIGURES)
+    figures = {job: _diagnostics(job, curves, sweep.states[job]["restricted"], on_disk) for job in drawn}
+    page["methods"] = [method for name, method in TABLE.items() if name in set(results["method"])]
+    page["measures_bias"] = results["delta0"].notna().any()
+    if len(sweep.states) > 1:
+        return template("sweep.html.j2").render(page | _swept(sweep, figures))
+    ((job, state),) = sweep.states.items()
+    page["command"] = tables.predict_command(job, state["chosen"]) if on_disk else ""
+    page["block"] = _block(sweep, results, figures)
+    return template("job.html.j2").render(page | _single(results, state, curves(job)))
 
 
 def _single(results: pd.DataFrame, state: dict[str, Any], curves: dict[str, Any]) -> dict[str, Any]:
     """A job folder of the first release has no decision and no reliance."""
-    decision, reliance = state.get("decision"), curves.get("reliance")
+    decision = state.get("decision")
+    reliance = curves.get("reliance")
     return {
         "state": state,
-        "table": job_table(results, state),
-        "counts": decision and decision_counts(decision),
+        "tables": tables.job_tables(results, state),
+        "cohort": tables.cohort_table(state),
+        "counts": decision and tables.decision_counts(decision),
         "tradeoff": decision and png(plots.tradeoff_figure(curves["tradeoff"], decision)),
         "reliance": reliance and png(plots.reliance_figure(reliance)),
     }
 
 
-def _section(sweep: Sweep, results: pd.DataFrame, figures: dict[Path, bytes]) -> dict[str, Any]:
-    summary, blocks = summarise(results), []
-    for rho, jobs in results.groupby("rho", sort=False):
-        folders = list(jobs["folder"].unique())
-        states = [sweep.states[folder] for folder in folders]
-        block = {"rho": rho, "seeds": len(folders), "seed": jobs["seed"].iloc[0], "state": states[0]}
-        block["rows"] = summary[summary["rho"] == rho].to_dict("records")
-        block["verdicts"] = Counter(state.get("conclusion", state["verdict"]) for state in states).most_common()
-        block["diagnostics"] = jobs.groupby("method", sort=False)[_DIAGNOSTICS].mean().reset_index().to_dict("records")
-        blocks.append(block | {"figure": figures.get(folders[0])})
-    figure = png(plots.sweep_figure(summary, results)) if results["folder"].nunique() > 1 else None
-    setup = results.iloc[0][SETUP].to_dict()
-    return setup | {"blocks": blocks, "figure": figure, "trends": trends(results).to_dict("records")}
+def _swept(sweep: Sweep, figures: dict[Path, bytes]) -> dict[str, Any]:
+    """The ranked settings, and a section for each `SETUP` in their order."""
+    ranking = rank_settings(sweep)
+    summary = summarise(sweep.results)
+    rankings = []
+    order: list[tuple[Any, ...]] = []
+    if len(ranking):
+        order = [tuple(key) for key in ranking[SETUP].to_numpy()]
+        for (_, own), table in zip(ranking.groupby("dataset", sort=False), tables.ranking_tables(ranking), strict=True):
+            rankings.append({"best": own.iloc[0], "table": table, "figure": png(plots.settings_figure(own, summary))})
+    method_tables = tables.method_tables(sweep)
+    setups = dict(iter(sweep.results.groupby(SETUP, sort=False)))
+    sections = [_section(sweep, setups[key], method_tables[key], figures) for key in dict.fromkeys([*order, *setups])]
+    return {"rankings": rankings, "sections": sections, "design_notes": design_notes(sweep)}
+
+
+def _section(
+    sweep: Sweep, results: pd.DataFrame, method_tables: list[TextTable], figures: dict[Path, bytes]
+) -> dict[str, Any]:
+    over_rho = results["rho"].nunique() > 1
+    figure = None
+    if over_rho:
+        figure = png(plots.rho_figure(summarise(results), results))
+    elif results["seed"].nunique() > 1 and results["folder"].iloc[0] in figures:
+        figure = png(plots.seeds_figure(summarise(results), results))
+    return {
+        "name": tables.setup_name(results),
+        "over_rho": over_rho,
+        "figure": figure,
+        "tables": method_tables,
+        "trends": trends(results).to_dict("records") if over_rho else [],
+        "blocks": [_block(sweep, jobs, figures) for _, jobs in results.groupby("rho", sort=False)],
+    }
+
+
+def _block(sweep: Sweep, jobs: pd.DataFrame, figures: dict[Path, bytes]) -> dict[str, Any]:
+    """The seeds of one setting and one rho."""
+    folders = list(jobs["folder"].unique())
+    states = [sweep.states[folder] for folder in folders]
+    measured = jobs.groupby("method", sort=False)[_DIAGNOSTICS].mean().dropna(subset="delta0")
+    return {
+        "rho": jobs["rho"].iloc[0],
+        "seeds": len(folders),
+        "seed": jobs["seed"].iloc[0],
+        "state": states[0],
+        "verdicts": Counter(state.get("conclusion", state["verdict"]) for state in states).most_common(),
+        "diagnostics": measured.reset_index().to_dict("records"),
+        "figure": figures.get(folders[0]),
+    }
 
 
 def _diagnostics(job: Path, curves: Curves, restricted: bool, on_disk: bool) -> bytes:

@@ -1,6 +1,5 @@
 """What `compare` returns."""
 
-import html
 import warnings
 from collections import Counter
 from collections.abc import Iterable
@@ -19,8 +18,9 @@ from bclightning.jobs.store.outputs import predictions_table
 from bclightning.jobs.verdict import Evidence, judge
 from bclightning.reports import plots
 from bclightning.reports.page import render_report
-from bclightning.reports.sweeps import pool, summarise
-from bclightning.reports.tables import aimed_decision, job_table, sweep_tables
+from bclightning.reports.summaries import design_notes, summarise
+from bclightning.reports.sweeps import pool
+from bclightning.reports.tables import aimed_decision, job_tables, printed_tables
 from bclightning.reports.text import TextTable, template
 from bclightning.saved import SavedModel
 from bclightning.scoring.priors import Prior
@@ -125,23 +125,21 @@ class Comparison:
         write_bytes(path, render_report(self._sweep, self._curves.__getitem__).encode())
         return path
 
-    def _text_table(self) -> TextTable:
+    def _text_tables(self) -> list[TextTable]:
         first, *others = self._sweep.states.values()
-        return sweep_tables(self.summary)[0] if others else job_table(self.table, first)
+        return printed_tables(self._sweep) if others else job_tables(self.table, first)
 
     def _sentences(self) -> list[str]:
-        """The verdict, after what a single run's threshold does."""
+        """The verdict, after what a single run's threshold does, or what the intervals over seeds hold."""
         first, *others = self._sweep.states.values()
-        decided = "" if others else aimed_decision(first)
-        return [*decided.splitlines(), *self.verdict.splitlines()]
+        before = design_notes(self._sweep) if others else aimed_decision(first).splitlines()
+        return [*before, *self.verdict.splitlines()]
 
     def __repr__(self) -> str:
-        title, header, rows = self._text_table()
-        return "\n".join([title, pd.DataFrame(rows, columns=header).to_string(index=False), *self._sentences()])
+        return "\n".join([*map(str, self._text_tables()), *self._sentences()])
 
     def _repr_html_(self) -> str:
-        verdict = "<br>".join(map(html.escape, self._sentences()))
-        return f"{template('table.html.j2').render(table=self._text_table())}<p>{verdict}</p>"
+        return template("notebook.html.j2").render(tables=self._text_tables(), sentences=self._sentences())
 
 
 def _warn_of_unmet_aims(decisions: list[dict[str, Any] | None]) -> None:

@@ -1,53 +1,94 @@
-"""The statistics of a sweep. Only results with the same data and settings are pooled, and only equal seeds paired."""
+"""The finished jobs of a folder, as one table."""
 
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import stats
 
 from bclightning.errors import InputError
 from bclightning.files import read_json
 from bclightning.jobs.store.damage import damaged_file
 from bclightning.jobs.store.folder import FORMAT_VERSION, STATE_FILE, job_folders
-from bclightning.scoring.estimates import interval
 from bclightning.settings.stored import comparable, flatten
 
 SETUP = ["dataset", "settings", "generator"]
 """What results must share to lie on one curve over rho."""
 
 _AGAIN = "The command that made the job makes it again."
+_SPLIT_BY_SEED = ("load_table", "load_images", "load_digits", "load_echonet")
 _NOT_SETTINGS = ("seed", "rho", "methods", "export_synthetic", "generator._target_")
 
 
 @dataclass(frozen=True)
 class Sweep:
+    """The jobs of a sweep, or a single one.
+
+    Attributes:
+        states: Of the finished jobs, by their folders.
+        unfinished: The name of each job whose last attempt did not finish, and why.
+        results: All rows of results.csv, with their job's `folder`, its `settings` that differ from other jobs', its
+            `sampling` record, and the paired `gain_over_syn`.
+    """
+
     states: dict[Path, dict[str, Any]]
-    """Of the finished jobs."""
     unfinished: dict[Path, tuple[str, str]]
-    """The name of each job whose last attempt did not finish, and why."""
     results: pd.DataFrame
-    """All rows of results.csv, with `folder`, `settings`, and paired gains over `syn` and `weighted`."""
 
     @property
     def notices(self) -> list[str]:
         return sorted({state["notice"] for state in self.states.values()} - {""})
+
+    @property
+    def swept(self) -> dict[Path, str]:
+        """What tells each job from the others on its data set, but for the seed."""
+        differing = _distinguishing_settings(self.states, self.results)
+        named = {}
+        for _, jobs in self.results.groupby("dataset"):
+            varied = [name for name in ("generator", "rho") if jobs[name].nunique() > 1]
+            settings = {
+                row["folder"]: differing[row["folder"]] | {name: row[name] for name in varied}
+                for row in jobs.to_dict("records")
+            }
+            whole = {folder: _joined(own) for folder, own in settings.items()}
+            # A setting such as the images' size also changes the data's fingerprint, which then says nothing more.
+            short = {folder: _joined({k: v for k, v in own.items() if k != "data"}) for folder, own in settings.items()}
+            named |= short if len(set(short.values())) == len(set(whole.values())) else whole
+        return named
+
+    def test_sets(self) -> dict[str, "Sweep"]:
+        """The same jobs on each of their named test sets, if they have several. The first is that of results.csv."""
+        names = dict.fromkeys(name for state in self.states.values() for name in state.get("test_sets", ()))
+        return {name: self._on(name) for name in names}
+
+    def _on(self, test_set: str) -> "Sweep":
+        states = {}
+        frames = {}
+        for job in self.results.drop_duplicates("folder").to_dict("records"):
+            folder = job["folder"]
+            state = self.states[folder]
+            if test_set in state.get("test_sets", ()):
+                rows = pd.DataFrame(state["test_sets"][test_set]).fillna(math.nan).infer_objects()
+                frames[folder] = rows.assign(**{name: job[name] for name in ("dataset", "generator", "rho", "seed")})
+                states[folder] = state | {"test_sampling": state["test_sampling_by_set"][test_set]}
+        return pool(states, frames)
 
 
 def read_sweep(root: Path) -> Sweep:
     folders = job_folders(root) if root.is_dir() else []
     if not folders:
         raise InputError(f"{root} holds no job. Name the folder of a sweep (multirun/DATE/TIME) or of a run.")
-    states, frames, unfinished = {}, {}, {}
+    states = {}
+    frames = {}
+    unfinished = {}
     for folder in folders:
         try:
             state = read_json(folder / STATE_FILE)
             if state["format_version"] > FORMAT_VERSION:
                 raise ValueError("it was written by a newer bclightning")
-            name, error = f"{state['name']} ({folder.name})", state.get("error")
+            name = f"{state['name']} ({folder.name})"
+            error = state.get("error")
             if state["status"] != "finished":
                 unfinished[folder] = name, error or "Interrupted or running."
                 continue
@@ -68,49 +109,40 @@ def pool(states: dict[Path, dict[str, Any]], frames: dict[Path, pd.DataFrame]) -
     if not frames:
         return Sweep(states, {}, pd.DataFrame())
     results = pd.concat([frame.assign(folder=folder) for folder, frame in frames.items()], ignore_index=True)
-    generators = results.groupby("folder")["generator"].first()
-    results["settings"] = results["folder"].map(_distinguishing_settings(states, generators.to_dict()))
+    differing = _distinguishing_settings(states, results)
+    results["settings"] = [_joined(differing[folder]) for folder in results["folder"]]
+    records = {folder: _sampling(state) for folder, state in states.items()}
+    results["sampling"] = pd.Series([records[folder] for folder in results["folder"]], dtype=object)
     job = [*SETUP, "rho", "seed"]
     results = results.drop_duplicates([*job, "method"])
-    for baseline in ("syn", "weighted"):
-        scores = results[results["method"] == baseline].set_index(job)["test_balanced_bce"].rename("baseline")
-        gain = results.join(scores, on=job)["baseline"] - results["test_balanced_bce"]
-        results[f"gain_over_{baseline}"] = gain.where(results["method"] != baseline)
+    scores = results[results["method"] == "syn"].set_index(job)["test_balanced_bce"].rename("baseline")
+    gain = results.join(scores, on=job)["baseline"] - results["test_balanced_bce"]
+    results["gain_over_syn"] = gain.where(results["method"] != "syn")
     return Sweep(states, {}, results.sort_values(job, ascending=[True, True, True, False, True], kind="stable"))
 
 
-def summarise(results: pd.DataFrame) -> pd.DataFrame:
-    """A row for each (data, settings, generator, rho, method). Positive gains favour the method."""
-    rows = []
-    for key, group in results.groupby([*SETUP, "rho", "method"], sort=False):
-        scores, gains = group["test_balanced_bce"], group["gain_over_syn"].dropna()
-        row = dict(zip([*SETUP, "rho", "method"], key, strict=True))
-        row |= {"n": len(group), "mean": scores.mean(), "sd": scores.std()}
-        row |= dict(zip(["improvement", "ci_low", "ci_high"], interval(gains), strict=True))
-        row |= {"wins": (gains > 0).sum() if len(gains) else None, "pairs": len(gains)}
-        names = ["gain_over_weighted", "weighted_ci_low", "weighted_ci_high"]
-        row |= dict(zip(names, interval(group["gain_over_weighted"]), strict=True))
-        rows.append(row | {"delta0": group["delta0"].mean(), "runaways": group["runaway"].sum()})
-    return pd.DataFrame(rows).astype({"wins": "Int64"})
+def _sampling(state: dict[str, Any]) -> dict[str, Any] | None:
+    """A job of the first two releases has no record, but its settings tell whether its seed drew its test rows."""
+    if "test_sampling" in state:
+        return dict(state["test_sampling"])
+    settings = state["settings"]
+    data = settings.get("data", {})
+    drawn = (
+        str(data.get("_target_")).endswith(_SPLIT_BY_SEED) and data.get("split") is None and data.get("time") is None
+    )
+    if not (drawn and "fractions" in settings):
+        return None
+    fractions = settings["fractions"]
+    return {"rows": f"{state['fingerprint']} {settings['seed']} {fractions}", "share": fractions[-1] / sum(fractions)}
 
 
-def trends(results: pd.DataFrame) -> pd.DataFrame:
-    """For each corrected method: the mean within-seed slope of its gain on 1 − rho, and Spearman's r with |Δ̂₀|."""
-    rows = []
-    corrected = results[results["method"].isin(["bc_paper", "bc"])].dropna(subset=["gain_over_syn", "delta0"])
-    for key, group in corrected.groupby([*SETUP, "method"], sort=False):
-        by_seed = [one for _, one in group.groupby("seed") if len(one) > 1]
-        slopes = pd.Series([np.polyfit(1 - one["rho"], one["gain_over_syn"], 1)[0] for one in by_seed], dtype=float)
-        sizes, gains = group["delta0"].abs(), group["gain_over_syn"]
-        varied = len(group) > 2 and sizes.nunique() > 1 and gains.nunique() > 1
-        row = dict(zip([*SETUP, "method"], key, strict=True)) | {"jobs": len(group)}
-        row |= dict(zip(["slope", "slope_low", "slope_high"], interval(slopes), strict=True))
-        rows.append(row | {"spearman": stats.spearmanr(sizes, gains).statistic if varied else math.nan})
-    return pd.DataFrame(rows)
+def _joined(settings: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in settings.items())
 
 
-def _distinguishing_settings(states: dict[Path, dict[str, Any]], generators: dict[Path, str]) -> dict[Path, str]:
+def _distinguishing_settings(states: dict[Path, dict[str, Any]], results: pd.DataFrame) -> dict[Path, dict[str, Any]]:
     """For each job, the settings in which some other job on the same data set differs from it."""
+    generators = results.groupby("folder")["generator"].first().to_dict()
     flat = {
         folder: flatten(comparable(state["settings"])) | {"data": state["fingerprint"][:8]}
         for folder, state in states.items()
@@ -125,6 +157,6 @@ def _distinguishing_settings(states: dict[Path, dict[str, Any]], generators: dic
         for key in keys:
             seen.setdefault((key, scope(folder, key)), set()).add(str(values.get(key)))
     return {
-        folder: ", ".join(f"{k}={values[k]}" for k in keys if k in values and len(seen[k, scope(folder, k)]) > 1)
+        folder: {key: values[key] for key in keys if key in values and len(seen[key, scope(folder, key)]) > 1}
         for folder, values in flat.items()
     }

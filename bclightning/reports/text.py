@@ -1,12 +1,16 @@
 """Text that is the same in a terminal, a notebook and a report, and the templates that escape it for a page."""
 
 import base64
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
 import pandas as pd
+
+_CLEAR = re.compile(r"([-+])(?=.*[1-9].* to)[\d.]+ to \1(?=.*[1-9])[\d.]+")
+"""An interval that leaves out 0."""
 
 
 class TextTable(NamedTuple):
@@ -31,4 +35,5 @@ def template(name: str) -> jinja2.Template:
     loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
     templates = jinja2.Environment(loader=loader, autoescape=True)
     templates.filters |= {"number": number, "png": lambda png: base64.b64encode(png).decode()}
+    templates.tests["clear"] = _CLEAR.fullmatch
     return templates.get_template(name)

@@ -75,7 +75,7 @@ def sampling_record(
 
 
 def design_of(records: Sequence[Record | None]) -> Design:
-    """Jobs of the first two releases kept no record."""
+    """A job of the first two releases may have no record, or one without errors."""
     known = [record for record in records if record is not None]
     if len(known) < len(records) or not known:
         return Design.UNKNOWN
@@ -92,12 +92,13 @@ def seed_interval(values: Sequence[float], terms: Sequence[Terms]) -> Interval:
     mean = float(np.mean(values))
     records = [record for seed in terms for _, record, _ in seed]
     design = design_of(records)
-    paired = all(design_of([record for _, record, _ in seed]) is Design.SAME_ROWS for seed in terms)
-    if design is Design.UNKNOWN or not (math.isfinite(mean) and (paired or count > 1)):
+    if design is Design.UNKNOWN or not math.isfinite(mean) or (design is Design.RESPLIT and count == 1):
         return Interval(mean)
     known = [record for record in records if record is not None]
     between = float(np.var(values, ddof=1)) if count > 1 else 0.0
     if design is Design.SAME_ROWS:
+        if not all(record and method in record.get("errors", ()) for seed in terms for _, record, method in seed):
+            return Interval(mean)
         errors = np.mean([_errors(seed) for seed in terms], axis=0)
         parts = [(errors @ errors, min(known[0]["units"], len(errors)) - 1), (between / count, max(count - 1, 1))]
     else:
@@ -105,6 +106,13 @@ def seed_interval(values: Sequence[float], terms: Sequence[Terms]) -> Interval:
         parts = [(between * (1 / count + share / (1 - share)), count - 1)]
     half_width = _half_width(parts)
     return Interval(mean, mean - half_width, mean + half_width)
+
+
+def paired_error(record: Record | None, method: str, baseline: str) -> float:
+    """The standard error, over one job's test rows, of the difference between two methods' losses."""
+    if record is None or "errors" not in record:
+        return math.nan
+    return float(np.linalg.norm(_errors([(1, record, method), (-1, record, baseline)])))
 
 
 def _bundles(units: np.ndarray, labels: np.ndarray) -> np.ndarray:
