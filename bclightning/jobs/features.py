@@ -91,20 +91,12 @@ def pixel_features(
     rows: ImageFiles | Tensor,
     settings: JobSettings,
     context: JobContext,
-    one_clip: Sequence[int] = (),
 ) -> Tensor:
-    """The unscaled features of every image or video, on every rank.
-
-    Args:
-        one_clip: Rows that are never scored, for which a video's middle clip will do.
-    """
+    """The unscaled features of every image or video, on every rank."""
     batch_size = settings.encoder.batch_size
-    unscored = set(one_clip)
 
     def read(position: int) -> Tensor:
         try:
-            if position in unscored:
-                return reader.draw(rows[position], random=False)[None]
             return reader.views(rows[position])
         except BadFile as fault:
             raise changed_file(rows[position], fault) from None
@@ -116,7 +108,7 @@ def pixel_features(
             yield mean_features(backbone, views, batch_size)
 
     contents = rows if isinstance(rows, Tensor) else rows.digests
-    reading = [asdict(reader), sorted(unscored)]
+    reading = asdict(reader)
     return _cached(backbone, f"Encoding {reader.kind}", contents, reading, compute, rows_at_once, settings, context)
 
 

@@ -53,6 +53,7 @@ class HubBackbone(Backbone):
 
     def describe(self, folder: FolderWriter) -> dict[str, Any]:
         snapshot = self.snapshot
+        snapshot.check(self.source_holds_weights)  # its folder may have gone since the job began
         files = snapshot.files(weights=self.source_holds_weights)
         for name in files:
             folder.copy(f"{SNAPSHOT_FOLDER}/{name}", snapshot.folder / name)

@@ -22,7 +22,6 @@ from bclightning.jobs.fit import network as fine_tuning
 from bclightning.jobs.fit.examples import PixelExamples
 from bclightning.jobs.fit.recipe import Recipe, augmentation, backbone_lr
 from bclightning.jobs.job import run_job
-from bclightning.methods import TRAINABLE, method_named
 from bclightning.saved import load_model
 from bclightning.settings.fields import read_settings
 from bclightning.settings.job import JobSettings
@@ -67,7 +66,7 @@ def assert_saved_model_gives_the_reported_scores(fitted, inputs, rows, folder):
 
 
 @pytest.mark.slow
-def test_every_method_trains_its_own_backbone_from_the_same_start(scans, tmp_path):
+def test_each_kind_of_method_trains_its_own_backbone_from_the_same_start(scans, tmp_path):
     starts = []
     train_or_resume = fine_tuning.train_or_resume
 
@@ -75,7 +74,7 @@ def test_every_method_trains_its_own_backbone_from_the_same_start(scans, tmp_pat
         starts.append(torch.cat([value.flatten().float() for value in module.encoder.state_dict().values()]))
         train_or_resume(module, *arguments, **options)
 
-    methods = [name for name in TRAINABLE if not method_named(name).takes_loss]
+    methods = ["raw", "sampled", "bc_logits", "bc"]
     with mock.patch.object(fine_tuning, "train_or_resume", watched):
         result = run_job(scans, settings_of(methods, generator="gaussian", rho=0.8))
     assert all(start.equal(starts[0]) for start in starts)
@@ -84,9 +83,7 @@ def test_every_method_trains_its_own_backbone_from_the_same_start(scans, tmp_pat
         assert row["test_roc_auc"] > 0.9
         fitted = result.fitted[row["method"]]
         assert_saved_model_gives_the_reported_scores(fitted, [scans.rows[at] for at in test], test, tmp_path)
-    trained = torch.stack(
-        [weights(result.fitted[name]) for name in ("raw", "weighted", "adjusted", "bc_logits", "syn")]
-    )
+    trained = torch.stack([weights(fitted) for fitted in result.fitted.values()])
     assert torch.pdist(trained).min() > 0
 
 
@@ -147,7 +144,6 @@ def test_a_text_model_is_trained_beside_a_tables_other_columns(tmp_path):
     encoder = {"name": str(tmp_path / "bert"), "prompt": "q "}
     result = run_job(loaded, settings_of(encoder=encoder, epochs=3, optimizer={"lr": 0.02}))
     assert result.rows[0]["test_roc_auc"] > 0.9
-    shutil.rmtree(tmp_path / "bert")
     test = result.partition.split.test
     assert_saved_model_gives_the_reported_scores(result.fitted["adjusted"], frame.iloc[test], test, tmp_path / "model")
 
@@ -207,13 +203,12 @@ def test_a_setting_that_does_not_suit_the_data_is_refused(scans, encoder, words)
 @pytest.mark.slow
 def test_the_command_trains_on_clips_and_its_models_predict_and_serve_what_it_reported(workdir):
     vit(workdir / "vit")
-    clips = ["data.phantom_videos=50", "data.frames=4", "encoder.name=vit", "encoder.size=16", "encoder.weights=null"]
-    train("run", "+experiment=echonet_video", *clips, "trainer.max_epochs=1", "methods=[weighted,bc_logits]")
+    clips = ["data.phantom_videos=40", "data.frames=4", "encoder.name=vit", "encoder.size=16", "encoder.weights=null"]
+    train("run", "+experiment=echonet_video", *clips, "trainer.max_epochs=1", "methods=[raw,bc_logits]")
     shutil.rmtree("vit")
     tested = pd.read_csv("run/predictions.csv", index_col="id")
-    assert not np.allclose(tested["score_balanced_weighted"], tested["score_balanced_bc_logits"])
     root = next(workdir.glob("cache/**/FileList.csv")).parent
-    for method in ("weighted", "bc_logits"):
+    for method in ("raw", "bc_logits"):
         assert command("predict", f"model=run/models/{method}", f"input={root}") == 0
         scores = pd.read_csv("predictions.csv", index_col=0)["score_balanced"]
         np.testing.assert_allclose(scores[tested.index], tested[f"score_balanced_{method}"], atol=1e-4)

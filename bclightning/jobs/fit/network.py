@@ -2,13 +2,13 @@
 
 import gc
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from bclightning.data.loaded import Loaded
 from bclightning.data.tables import TableEncoder
 from bclightning.errors import InputError
 from bclightning.jobs.backbones import announcement, named_backbone
@@ -39,8 +39,7 @@ _PROBE_BATCHES = 8
 def train_network(partition: Partition, settings: JobSettings, method: str, context: JobContext) -> FittedMethod:
     """One method's whole model: its own backbone, and its calibrated head. All ranks call this."""
     loaded = partition.loaded
-    if loaded.weights is not None:
-        raise InputError("Fine-tuning takes no weights for rows. Leave out data.weight, or use encoder=pretrained.")
+    _check_settings(loaded, settings)
     backbone = named_backbone(loaded, settings.encoder, settings.seed)
     assert backbone is not None
     preprocessing, train, validation = _examples(partition, backbone, settings)
@@ -64,7 +63,7 @@ def train_network(partition: Partition, settings: JobSettings, method: str, cont
         **loss_arguments(method, settings),
     )
     trainer = replace(settings.trainer, max_epochs=recipe.epochs, precision=recipe.precision)
-    data = _data_module(train, validation, method, recipe, settings)
+    data = _data_module(train, validation, recipe, settings)
     train_or_resume(module, data, replace(settings, trainer=trainer), context, patience=recipe.patience)
     _release(module, data)
 
@@ -99,6 +98,17 @@ class ScaledBackbone(nn.Module):
     def forward(self, rows: Tensor, *texts: list[str]) -> Tensor:
         scaled = (_unscaled(self.network, rows, *texts) - self.mean) / self.scale
         return torch.cat([rows, scaled], 1) if texts else scaled
+
+
+def _check_settings(loaded: Loaded, settings: JobSettings) -> None:
+    if loaded.weights is not None:
+        raise InputError("Fine-tuning takes no weights for rows. Leave out data.weight, or use encoder=pretrained.")
+    for name in ("generation_size", "synthetic_minority", "synthetic_majority"):
+        if getattr(settings, name) is not None:
+            raise InputError(
+                f"{name} is not used in fine-tuning, where synthetic rows are drawn for each batch from a bank of "
+                "recent features. Leave it out, or use encoder=pretrained."
+            )
 
 
 def _unscaled(network: nn.Module, rows: Tensor, *texts: list[str]) -> Tensor:
@@ -154,23 +164,18 @@ def _freeze_unused(network: nn.Module, features: Tensor) -> None:
         weight.requires_grad_(gradient is not None)
 
 
-def _data_module(
-    train: Examples, validation: Examples, method: str, recipe: Recipe, settings: JobSettings
-) -> ImbalancedDataModule:
-    synthesis: dict[str, Any] = {}
-    if method_named(method).synthesises:
-        names = ("generator", "rho", "generation_size", "synthetic_minority", "synthetic_majority")
-        synthesis = {name: getattr(settings, name) for name in names}
+def _data_module(train: Examples, validation: Examples, recipe: Recipe, settings: JobSettings) -> ImbalancedDataModule:
     return ImbalancedDataModule.from_datasets(
         train,
         validation,
         label=-1,
         labels={"train": train.labels[train.positions], "val": validation.labels[validation.positions]},
+        generator=settings.generator,
+        rho=settings.rho,
         seed=settings.seed,
         batch_size=recipe.batch_size,
         collate_fn=train.collate,
         num_workers=workers(settings, decodes=isinstance(train, PixelExamples)),
-        **synthesis,
     )
 
 
@@ -182,7 +187,7 @@ def _release(module: BiasCorrectedModule, data: ImbalancedDataModule) -> None:
 
 
 def _features(partition: Partition, preprocessing: Preprocessing, settings: JobSettings, context: JobContext) -> Tensor:
-    """Of every row, as `predict` computes them: in float32, and for a held-out video over all its clips."""
+    """Of every row, as `predict` computes them: in float32, and for a video over all its clips."""
     rows = partition.loaded.rows
     backbone = preprocessing.backbone
     assert backbone is not None
@@ -191,5 +196,4 @@ def _features(partition: Partition, preprocessing: Preprocessing, settings: JobS
         texts = preprocessing.scaled(text_features(backbone, preprocessing.table, rows, settings, context))
         return torch.cat([torch.from_numpy(preprocessing.table.transform(rows)), texts], 1)
     assert preprocessing.reader is not None
-    unscored = partition.split.train.tolist()
-    return preprocessing.scaled(pixel_features(backbone, preprocessing.reader, rows, settings, context, unscored))
+    return preprocessing.scaled(pixel_features(backbone, preprocessing.reader, rows, settings, context))

@@ -91,8 +91,8 @@ class Recipe:
 
     def __str__(self) -> str:
         return (
-            f"up to {self.epochs} epochs in batches of {self.batch_size}, {self.optimizer} at {self.backbone_lr:.2g} "
-            f"for the backbone and {self.head_lr:.2g} for the head, precision {self.precision}"
+            f"epochs {self.epochs}, batch size {self.batch_size}, {self.optimizer} at {self.backbone_lr:.2g} "
+            f"for the backbone and {self.head_lr:.2g} for the head"
         )
 
 
