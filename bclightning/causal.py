@@ -19,7 +19,8 @@ from sklearn.utils import check_array, check_random_state
 
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.estimator.classifier import BiasCorrectedClassifier
-from bclightning.estimator.frames import dense, encode, fit_encoder
+from bclightning.estimator.fitting import solvable_method
+from bclightning.estimator.frames import dense, encode, fit_encoder, without_sparse_columns
 
 __all__ = ["Overlap", "TreatmentEffect", "treatment_effect"]
 
@@ -102,22 +103,25 @@ def treatment_effect(
     """
     if estimand not in ("ate", "att"):
         raise InputError(f"Unknown estimand {estimand!r}. Use 'ate' (all rows) or 'att' (the treated).")
+    described = solvable_method(method)
+    X = without_sparse_columns(X)
     if (encoder := fit_encoder(X, stacklevel=3)) is not None:
         encoded = pd.DataFrame(encode(encoder, X), columns=encoder.feature_names)
-        X, one_hot_groups = X if _selects_columns(outcome_model) else encoded, encoder.one_hot_groups
+        X = X if _selects_columns(outcome_model) else encoded
+        one_hot_groups = encoder.one_hot_groups
     rows, treated, outcome = _read(X if encoder is None else encoded, treatment, outcome)
     _check_folds(folds, treated)
-    restored = restore_prevalence or method == "raw"
+    restored = restore_prevalence or not described.balances
     low, high = _bounds(clip, treated.mean() if restored else 0.5, estimand)
     seed = int(check_random_state(random_state).randint(2**31))
     classifier = BiasCorrectedClassifier(generator, rho, method, l2, prior="train" if restored else "balanced")
-    classifier.set_params(
-        calibrate=method == "auto" if calibrate == "auto" else calibrate, one_hot_groups=one_hot_groups
-    )
+    classifier.set_params(calibrate=described.blends if calibrate == "auto" else calibrate)
+    classifier.set_params(one_hot_groups=one_hot_groups)
     outcome_model = _outcome_model(outcome_model, outcome, seed)
     table = X.iloc if isinstance(X, pd.DataFrame) else rows  # an outcome pipeline may select columns by name
 
-    scores, expected = np.empty(len(rows)), np.full((2, len(rows)), np.nan)
+    scores = np.empty(len(rows))
+    expected = np.full((2, len(rows)), np.nan)
     for fold, (kept, held) in enumerate(StratifiedKFold(folds, shuffle=True, random_state=seed).split(rows, treated)):
         classifier.set_params(random_state=seed + fold).fit(rows[kept], treated[kept])
         scores[held] = classifier.predict_proba(rows[held])[:, 1]
@@ -128,11 +132,13 @@ def treatment_effect(
     propensity = scores.clip(low, high)
     # With h = 1 for the ATE and h = e(x) for the ATT, treated rows weigh h / e and controls h / (1 − e).
     if estimand == "ate":
-        target, weights = np.ones(len(rows), bool), 1 / np.where(treated, propensity, 1 - propensity)
+        target = np.ones(len(rows), bool)
+        weights = 1 / np.where(treated, propensity, 1 - propensity)
         residuals = np.where(treated, outcome - expected[1], expected[0] - outcome)
         terms = expected[1] - expected[0] + weights * residuals
     else:
-        target, weights = treated, np.where(treated, 1, propensity / (1 - propensity))
+        target = treated
+        weights = np.where(treated, 1, propensity / (1 - propensity))
         terms = np.where(treated, weights, -weights) * (outcome - expected[0])
     estimate = terms.sum() / target.sum()
     std_error = np.linalg.norm(terms - estimate * target) / target.sum()
@@ -147,7 +153,8 @@ def _read(X: Any, treatment: Any, outcome: Any) -> tuple[np.ndarray, np.ndarray,
     except (TypeError, ValueError) as error:
         raise InputError(f"X must be a table of numbers, or a DataFrame. ({error})") from error
     rows = dense(rows)
-    arms, outcome = _column("treatment", treatment, len(rows)), _column("outcome", outcome, len(rows))
+    arms = _column("treatment", treatment, len(rows))
+    outcome = _column("outcome", outcome, len(rows))
     for name, values in (("X", rows), ("treatment", arms), ("outcome", outcome)):
         if bad := int((~np.isfinite(values)).sum()):
             raise InputError(f"{name} has {bad:,} missing or infinite values. Impute them or drop their rows.")

@@ -151,7 +151,8 @@ def leave_one_task_out(
         if count < folds:
             continue
         subspace._decompose([other for other in tasks if other.name != name])
-        alone, within = subspace._new_classifier(), subspace._new_classifier(projected=True)
+        alone = subspace._new_classifier()
+        within = subspace._new_classifier(projected=True)
         coordinates = rows @ subspace.components_.T
         with _naming(name):
             scores = [
@@ -181,7 +182,8 @@ def _naming(task: Any) -> Iterator[None]:
 
 def _split_tasks(rows: np.ndarray, y: Any, task: Any, fewest: int) -> list[_Task]:
     codes, classes = encode_labels(y)
-    labels, task = classes[codes.numpy()], np.asarray(task)
+    labels = classes[codes.numpy()]
+    task = np.asarray(task)
     if len(classes) != 2:
         raise InputError(f"y has {len(classes)} classes ({listing(classes)}). All tasks must share the same two.")
     if not labels.shape == task.shape == (len(rows),):

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from bclightning.errors import InputError, listing
-from bclightning.estimator.auto import CENTRES, blend, wants_correction
+from bclightning.estimator.auto import CENTRES, blend, fit_members, wants_correction
 from bclightning.estimator.problem import Problem
 from bclightning.estimator.scaling import ColumnScaling
+from bclightning.estimator.smooth import Member
 from bclightning.estimator.trials import Trials
 from bclightning.estimator.tuning import LinearModel, Search
 from bclightning.generators import make_generator
@@ -40,6 +41,7 @@ class Fitted:
         held_out_copies: For `counted_once`: each one's first copy among them, or `None` if none has a copy.
         shares: Of `auto`'s members.
         synthetic_gain: The held-out loss of `auto` without the members that use synthetic rows, minus that with them.
+            NaN if no member uses them.
     """
 
     head: nn.Sequential
@@ -75,7 +77,7 @@ def fit_heads(
         calibrate: Fit a scale and offsets on held-out rows, and fold them into each head.
         use_folds: Hold out folds of the training rows where the validation rows are too few. Beside validation rows,
             a costly generator and an uncalibrated fit with a set penalty do without.
-        centres: The size of the basis of `auto`'s kernel members; 0 keeps `auto` linear.
+        centres: The size of the basis of `auto`'s kernel member; 0 keeps `auto` linear.
         private: The heads may hold nothing close to a training row, which also keeps `auto` linear.
         hold_out: Give held-out logits even if nothing else needs folds.
     """
@@ -118,10 +120,15 @@ def fit_heads(
 
     def auto() -> Fitted:
         own = trials if trials.use_folds == use_folds else Trials(problem, use_folds)
-        corrected = solve("bc", as_member=True) if own is trials and wants_correction(problem) else None
         if not own.rarest:  # nothing can be judged
             return replace(linear("weighted"), l2=math.nan, strength=math.nan, shares={"weighted": 1.0})
-        blended = blend(own, corrected, l2, 0 if private else centres, calibrate)
+        members = []
+        if own is trials and wants_correction(problem):
+            model, output = solve("bc", as_member=True)
+            assert output is not None
+            members.append(Member("bc", model.coefficients, output, synthetic=True))
+        members += fit_members(own, l2, 0 if private else centres)
+        blended = blend(own, members, calibrate)
         coefficients = scaling.unscaled(blended.coefficients)
         head = linear_head(coefficients)
         if blended.members:

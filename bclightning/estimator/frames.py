@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype, is_object_dtype, is_string_dtype
+from pandas.api.types import is_numeric_dtype, is_object_dtype, is_scalar, is_string_dtype
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
@@ -17,10 +17,11 @@ from bclightning.data.tables import TableEncoder
 from bclightning.data.tables.features import NumberFeature
 from bclightning.data.tables.limits import check_shape
 from bclightning.errors import DataWarning, InputError, listing
+from bclightning.generators.containers import dense_columns
 
 MEDIAN_ROWS = 4096
 _CHECKS: dict[str, Any] = {"dtype": (np.float64, np.float32), "accept_sparse": "csr"}
-_LEFT_OUT = {"identifier": "an identifier", "date": "a date", "text": "free text"}
+_LEFT_OUT = {"identifier": "an identifier", "date": "a date", "text": "free text", "vectors": "lists or vectors"}
 
 
 class TableEstimator(BaseEstimator):
@@ -40,7 +41,9 @@ class TableEstimator(BaseEstimator):
         super().__setstate__(added | state)
 
     def _read_training(self, X: Any) -> np.ndarray:
-        self.encoder_, self._medians = fit_encoder(X, stacklevel=4), None
+        X = without_sparse_columns(X)
+        self._medians = None
+        self.encoder_ = fit_encoder(X, stacklevel=4)
         if self.encoder_ is not None:
             validate_data(self, X, skip_check_array=True)
             return encode(self.encoder_, X)
@@ -51,6 +54,7 @@ class TableEstimator(BaseEstimator):
 
     def _read(self, X: Any) -> Any:
         """New rows in the columns of the training matrix. Sparse ones stay sparse."""
+        X = without_sparse_columns(X)
         if self.encoder_ is not None:
             return encode(self.encoder_, X)
         if self._medians is None or not isinstance(X, pd.DataFrame):
@@ -77,9 +81,12 @@ def fit_encoder(X: Any, stacklevel: int) -> TableEncoder | None:
     with _in_python():
         encoder = TableEncoder.fit(frame, np.arange(len(frame)), categorical=categorical, numeric=numeric)
     if unused := [(name, kind) for name, kind in encoder.kinds.items() if name not in encoder.features]:
+        named = ", ".join(f"{name!r} ({_LEFT_OUT.get(kind, kind)})" for name, kind in unused)
+        remedy = "derive a measurement from it or give it the dtype 'category'"
+        if all(kind == "vectors" for _, kind in unused):
+            remedy = "give each of its entries a column, as pd.DataFrame(X[name].tolist()) does"
         warnings.warn(
-            f"Columns are left out: {', '.join(f'{name!r} ({_LEFT_OUT.get(kind, kind)})' for name, kind in unused)}. "
-            "Drop them to say so. To use one, derive a measurement from it or give it the dtype 'category'.",
+            f"Columns are left out: {named}. Drop them to say so. To use one, {remedy}.",
             DataWarning,
             stacklevel=stacklevel,
         )
@@ -97,7 +104,8 @@ def encode(encoder: TableEncoder, X: Any) -> np.ndarray:
             )
         X = pd.DataFrame(cells, columns=list(encoder.kinds)).infer_objects()
     with _in_python():
-        rows, start = encoder.transform(prepared(X)).astype(np.float64), 0
+        rows = encoder.transform(prepared(X)).astype(np.float64)
+    start = 0
     for feature in encoder.features.values():
         if isinstance(feature, NumberFeature):
             rows[:, start] = rows[:, start] * feature.scale + feature.mean
@@ -115,6 +123,8 @@ def dense(rows: Any) -> np.ndarray:
 def _spells_numbers(column: pd.Series) -> bool:
     if not (is_object_dtype(column.dtype) or is_string_dtype(column.dtype)):
         return False
+    if not all(map(is_scalar, column.dropna()[:1])):  # NumPy would read a vector of one entry as a number
+        return False
     try:
         column.dropna().astype(np.float64)
     except (TypeError, ValueError):
@@ -124,13 +134,31 @@ def _spells_numbers(column: pd.Series) -> bool:
 
 def prepared(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with text for names, seconds for durations and no sparse columns."""
-    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
+    frame = _dense_frame(frame).set_axis([str(name) for name in frame.columns], axis=1)
     for position, kind in enumerate(frame.dtypes):
         if kind.kind == "m":
             frame.isetitem(position, frame.iloc[:, position].dt.total_seconds())
-        elif isinstance(kind, pd.SparseDtype):
-            frame.isetitem(position, frame.iloc[:, position].sparse.to_dense())
     return frame
+
+
+def without_sparse_columns(X: Any) -> Any:
+    """scikit-learn reads a frame as a sparse matrix only if all its columns are sparse numbers around 0."""
+    if not isinstance(X, pd.DataFrame):
+        return X
+    return X if all(map(_is_sparse_around_zero, X.dtypes)) else _dense_frame(X)
+
+
+def _is_sparse_around_zero(kind: Any) -> bool:
+    if not isinstance(kind, pd.SparseDtype) or pd.isna(kind.fill_value):
+        return False
+    return kind.subtype.kind in "biuf" and kind.fill_value == 0
+
+
+def _dense_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    if not any(isinstance(kind, pd.SparseDtype) for kind in frame.dtypes):
+        return frame
+    check_shape(*frame.shape)
+    return dense_columns(frame)
 
 
 @contextmanager

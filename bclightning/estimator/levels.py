@@ -23,7 +23,8 @@ def detect_groups(rows: np.ndarray, known: Sequence[Sequence[int]] = ()) -> list
     groups = [list(group) for group in known]
     for complete in (True, False):
         for start in list(ones):
-            covered, run = np.zeros(len(rows), bool), list[int]()
+            covered = np.zeros(len(rows), bool)
+            run: list[int] = []
             while (found := ones.get(start + len(run))) is not None and not covered[found].any():
                 covered[found] = True
                 run.append(start + len(run))

@@ -7,8 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from bclightning.estimator.multinomial import HESSIAN_COEFFICIENTS
+from bclightning.estimator.newton import Solution
 from bclightning.estimator.paths import WIDE, Shape, fit_paths
-from bclightning.estimator.solver import Solution, leading, linear_logits, minimise
+from bclightning.estimator.solver import leading, linear_logits, minimise
+from bclightning.methods import method_named
 from bclightning.objective import Guards, Objective, class_logits, sample_losses
 from bclightning.rows import Labelled
 from bclightning.scoring.priors import shift_logits
@@ -16,8 +19,6 @@ from bclightning.scoring.selection import balanced_mean
 from bclightning.synthesis.augmentation import Augmentation
 from bclightning.synthesis.batches import Batch, Batches
 
-PLAIN = ("raw", "weighted")
-"""The methods without synthetic rows."""
 DEAR_VALUES = 1_000_000
 
 
@@ -42,6 +43,7 @@ class LinearFits:
     """Fits by one method, at any penalty and strength. Coefficients are returned for balanced classes.
 
     Args:
+        known: Uncorrected fits of the same rows, which methods share.
         precise: Solve wide and many-class problems as exactly as others, which takes several times as long.
         shape: Of rows like these, to spare wide problems their Hessian.
     """
@@ -55,8 +57,12 @@ class LinearFits:
         precise: bool = True,
         shape: Shape | None = None,
     ) -> None:
-        self.data, self.method, self.guards, self.known = data, method, guards, known or Uncorrected()
-        self.precise, self.shape = precise, shape
+        self.data = data
+        self.method = method
+        self.guards = guards
+        self.known = known or Uncorrected()
+        self.precise = precise
+        self.shape = shape
         self.features = data.rows.take(torch.arange(1)).shape[1]
         outputs = 1 if len(data.counts) == 2 else len(data.counts)
         self._to_balanced = torch.zeros(self.features + 1, outputs, dtype=torch.float64)
@@ -71,7 +77,7 @@ class LinearFits:
     @cached_property
     def core(self) -> Batch:
         """The real and synthetic training rows. A fold may never need the groups of Δ̂₀, which cost more fits."""
-        if self.method in (*PLAIN, "syn") or "batch" in vars(self):
+        if not method_named(self.method).corrects or "batch" in vars(self):
             return leading(self.batch, self._objective(0.0).groups)
         return Batches(self.data, "syn", self.guards).batch(0, 0)
 
@@ -80,17 +86,24 @@ class LinearFits:
         rows, labels, _, shares = leading(self.core, len(self.data.counts))
         return Labelled(rows, labels, shares)
 
-    def path(self, penalties: Sequence[float]) -> Tensor:
-        """(penalties, features + 1, outputs) at strength 0, near enough to compare."""
-        if missing := [l2 for l2 in penalties if l2 not in self.known.rough]:
-            rows, labels, sizes, shares = self.core
-            counts = torch.tensor(sizes)
-            shares = (1 / counts).repeat_interleave(counts) if shares is None else shares
-            weights = torch.tensor(self._objective(0.0).coefficients(())).repeat_interleave(counts)
-            shares = (shares * weights).expand(len(missing), -1)
-            fits = fit_paths(rows, labels, shares, torch.tensor(missing), len(self.data.counts), self.shape)
-            self.known.rough.update(zip(missing, fits, strict=True))
-        return torch.stack([self.known.rough[l2] for l2 in penalties]) + self._to_balanced
+    def path(self, penalties: Sequence[float], near: Tensor | None = None) -> Tensor:
+        """(penalties, features + 1, outputs) at strength 0, near enough to compare.
+
+        Args:
+            near: The path of similar rows, to start from.
+        """
+        known = self.known.rough
+        if self._to_balanced.shape[1] > 1 and self._to_balanced.numel() <= HESSIAN_COEFFICIENTS:
+            point = -self._to_balanced
+            for k in sorted(range(len(penalties)), key=lambda k: -penalties[k]):
+                if penalties[k] not in known:
+                    start = point if near is None else near[k] - self._to_balanced
+                    found = minimise(self.core, self._objective(0.0), penalties[k], start, precise=False)
+                    known[penalties[k]] = found.coefficients
+                point = known[penalties[k]]
+        elif missing := [l2 for l2 in penalties if l2 not in known]:
+            known.update(zip(missing, self._all_at_once(missing), strict=True))
+        return torch.stack([known[l2] for l2 in penalties]) + self._to_balanced
 
     def fit(self, l2: float, strength: float = 0.0, validation: Labelled | None = None) -> Solution:
         """After a runaway, the result is the iterate that `validation` likes best, or else the uncorrected fit."""
@@ -98,7 +111,8 @@ class LinearFits:
         if not (strength and self.data.synthetic_counts):
             return Solution(start + self._to_balanced)
         if (l2, strength) not in self._corrected:
-            path, guess = [start], self._guess(l2, strength)
+            path = [start]
+            guess = self._guess(l2, strength)
             solution = minimise(self.batch, self._objective(strength), l2, guess, path.append, self.shape, self.precise)
             self._corrected[l2, strength] = solution, path
         solution, path = self._corrected[l2, strength]
@@ -112,8 +126,8 @@ class LinearFits:
     def refine(self, sample: "LinearFits", l2: float, strength: float, validation: Labelled | None) -> Solution:
         """`fit`, started from that of a sample of the same rows. After a runaway it takes the way from strength 0."""
         if strength and self.data.synthetic_counts and not (guess := sample.fit(l2, strength)).runaway:
-            start, objective = guess.coefficients - self._to_balanced, self._objective(strength)
-            found = minimise(self.batch, objective, l2, start, shape=self.shape, precise=self.precise)
+            start = guess.coefficients - self._to_balanced
+            found = minimise(self.batch, self._objective(strength), l2, start, shape=self.shape, precise=self.precise)
             if not found.runaway:
                 return Solution(found.coefficients + self._to_balanced)
         if l2 not in self.known.exact:
@@ -131,13 +145,23 @@ class LinearFits:
         """Δ̂₀ of a fit, neither capped nor scaled; NaN for a method that does not split the majority."""
         if not (self.data.synthetic_counts and any(self.guards.strengths_for(self.method))):
             return float("nan")
-        objective, (rows, labels, sizes, shares) = self._objective(0.0), self.batch
-        counts, core = objective.synthetic_counts, objective.core_groups
+        objective = self._objective(0.0)
+        rows, labels, sizes, shares = self.batch
+        counts = objective.synthetic_counts
+        core = objective.core_groups
         rest = slice(sum(sizes[:core]), None)
         losses = judge(coefficients - self._to_balanced, Labelled(rows[rest], labels[rest])).values
         parts = (losses if shares is None else losses * shares[rest]).split(sizes[core:])
         means = [float(part.mean() if shares is None else part.sum()) for part in parts]
         return sum(count * (means[k] - means[len(counts) + k]) for k, count in enumerate(counts)) / sum(counts)
+
+    def _all_at_once(self, penalties: Sequence[float]) -> Tensor:
+        rows, labels, sizes, shares = self.core
+        counts = torch.tensor(sizes)
+        shares = (1 / counts).repeat_interleave(counts) if shares is None else shares
+        weights = torch.tensor(self._objective(0.0).coefficients(())).repeat_interleave(counts)
+        shares = (shares * weights).expand(len(penalties), -1)
+        return fit_paths(rows, labels, shares, torch.tensor(penalties), len(self.data.counts), self.shape)
 
     def _objective(self, strength: float) -> Objective:
         return self.data.objective(self.method, strength, self.guards)

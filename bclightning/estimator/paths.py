@@ -40,7 +40,8 @@ class Shape(NamedTuple):
         if len(rows) > SHAPE_ROWS:
             steps = (torch.arange(SHAPE_ROWS) + 0.5) / SHAPE_ROWS
             picks = torch.searchsorted(shares.cumsum(0, dtype=torch.float64), steps.double()).clamp(max=len(rows) - 1)
-            rows, shares = rows[picks], rows.new_full((SHAPE_ROWS,), 1 / SHAPE_ROWS)
+            rows = rows[picks]
+            shares = rows.new_full((SHAPE_ROWS,), 1 / SHAPE_ROWS)
         mean = shares.to(rows.dtype) @ rows
         spread = (rows - mean) * shares.to(rows.dtype).sqrt()[:, None]
         if rows.shape[1] <= WIDE:
@@ -73,53 +74,71 @@ def fit_paths(
     Returns:
         (fits, features + 1, outputs) in float64, with the intercept last.
     """
-    rows, shares, l2 = rows.float(), shares.float()[:, None], l2.float()[:, None, None]
+    rows = rows.float()
+    shares = shares.float()[:, None]
+    l2 = l2.float()[:, None, None]
     shape = shape or Shape.of(rows, shares.mean(0)[0])
     targets = (labels == torch.arange(classes)[:, None]).float()
     priors = (shares[:, 0] @ targets.T).clamp(min=1e-12).log()
     if classes == 2:
-        targets, priors = targets[1:], priors[:, 1:] - priors[:, :1]
-    point = functional.pad(priors[..., None], (rows.shape[1], 0))
-    result, active = torch.empty_like(point), torch.arange(len(point))
-    logits = point[..., -1:].expand(-1, -1, len(rows))
+        targets = targets[1:]
+        priors = priors[:, 1:] - priors[:, :1]
     against = 1 - 2 * targets
 
-    def objective(logits: Tensor, point: Tensor) -> Tensor:
-        if classes == 2:  # the floor keeps float32 away from denormal numbers, which are slow
+    def objective(logits: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
+        """Its value, and the probabilities. The floors keep float32 away from denormal numbers, which are slow."""
+        if classes == 2:
             losses = functional.softplus((logits * against).clamp_(min=-30))
+            p = logits.clamp(-30, 30).sigmoid_()
         else:
-            losses = logits.logsumexp(1, keepdim=True) - (logits * targets).sum(1, keepdim=True)
-        return _dot(losses, shares) + l2 / 2 * _dot(point[..., :-1], point[..., :-1])
+            top = logits.amax(1, keepdim=True)
+            p = (logits - top).clamp_(min=-30).exp_()
+            total = p.sum(1, keepdim=True)
+            losses = total.log() + top - logits.gather(1, labels.expand(len(logits), 1, -1))
+            p /= total
+        return _dot(losses, shares) + l2 / 2 * _dot(point[..., :-1], point[..., :-1]), p
 
-    value, history, last = objective(logits, point), list[tuple[Tensor, ...]](), None
+    point = functional.pad(priors[..., None], (rows.shape[1], 0))
+    logits = point[..., -1:].expand(-1, -1, len(rows))
+    value, p = objective(logits, point)
+    result = torch.empty_like(point)
+    active = torch.arange(len(point))
+    history: list[tuple[Tensor, ...]] = []
+    last = None
     for _ in range(MOST_STEPS):
-        p = logits.clamp(-30, 30).sigmoid_() if classes == 2 else logits.softmax(1).clamp_(min=1e-13)
         slopes = (p - targets).mul_(shares)
         gradient = torch.cat([slopes @ rows + l2 * point[..., :-1], slopes.sum(2, keepdim=True)], 2)
         curvature = (p.addcmul_(p, p, value=-1).mul_(shares)).sum(2, keepdim=True).clamp_(min=1e-9)
         if last is not None:
-            change = gradient - last[1]
-            bend = _dot(last[0], change)
-            history = [*history[1 - MEMORY :], (last[0], change, torch.where(bend > 1e-20, 1 / bend, 0))]
+            last_step, last_gradient = last
+            change = gradient - last_gradient
+            bend = _dot(last_step, change)
+            history = [*history[1 - MEMORY :], (last_step, change, torch.where(bend > 1e-20, 1 / bend, 0))]
         direction = -_inverse_times(gradient, history, shape, curvature, l2)
         promise = -_dot(gradient, direction)
-        moves = direction[..., :-1] @ rows.T + direction[..., -1:]
+        moves = (direction[..., :-1] @ rows.T).add_(direction[..., -1:])
         size = (promise > 0).float()
         for _ in range(20):
-            trial_logits, trial = torch.addcmul(logits, size, moves), torch.addcmul(point, size, direction)
-            reached = objective(trial_logits, trial)
+            trial = torch.addcmul(point, size, direction)
+            trial_logits = torch.addcmul(logits, size, moves)
+            reached, p = objective(trial_logits, trial)
             short = ~(reached <= value - 1e-4 * size * promise) & (size * promise > TOLERANCE * value)
             if not short.any():
                 break
             size = torch.where(short, size * 0.3, size)
-        point, logits, value, last = trial, trial_logits, reached, (size * direction, gradient)
+        point = trial
+        logits = trial_logits
+        value = reached
+        last = size * direction, gradient
         result[active] = point
         going = (size * promise > TOLERANCE * value + 1e-8).flatten()
         if not going.any():
             break
-        if going.float().mean() <= 0.75:
-            active, point, logits, value, shares, l2 = (t[going] for t in (active, point, logits, value, shares, l2))
-            history, last = [tuple(t[going] for t in pair) for pair in history], (last[0][going], last[1][going])
+        if going.float().mean() <= 0.75:  # the fits that have ended are dropped
+            active, shares, l2 = (one[going] for one in (active, shares, l2))
+            point, logits, value, p = (one[going] for one in (point, logits, value, p))
+            history = [tuple(one[going] for one in pair) for pair in history]
+            last = last[0][going], last[1][going]
     return result.double().mT
 
 

@@ -17,6 +17,8 @@ from bclightning.synthesis.augmentation import Synthesis
 from bclightning.synthesis.copies import find_copies, joined_by_copies
 
 FOLDS = 5
+FEW_COPIES = 0.1
+"""Up to this share of a class, copies can follow their first row without making the folds uneven."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,13 @@ class Problem:
     def features(self) -> int:
         return self.train.values.shape[1]
 
+    def class_rows(self, of_two: int, rarest_multiple: int = 0) -> int:
+        """How many rows of a class to sample: `of_two` with two classes, and as many in all with more.
+
+        The rarest class limits what can be learnt, so each may have at least a multiple of its rows.
+        """
+        return max(2 * of_two // len(self.classes), of_two // 10, rarest_multiple * min(self.counts))
+
     @cached_property
     def copies(self) -> np.ndarray | None:
         """`find_copies` of the training rows."""
@@ -62,16 +71,28 @@ class Problem:
         """
         labels = self.train.labels.numpy()
         counts = np.array(self.counts)
-        units = joined_by_copies(self.groups, self.copies, labels)
-        if units is None and counts.min() > 1:
+        if self.groups is None and counts.min() > 1 and self._has_few_copies:
             splitter = StratifiedKFold(min(FOLDS, counts.min()), shuffle=True, random_state=self.seed)
-            return [torch.from_numpy(held) for _, held in splitter.split(labels, labels)]
-        units = np.arange(len(labels)) if units is None else pd.factorize(units, use_na_sentinel=False)[0]
-        numbers = _deal(units, labels, counts, self.seed)[units]
-        folds = [np.flatnonzero(numbers == number) for number in range(numbers.max() + 1)]
+            numbers = np.empty(len(labels), int)
+            for number, (_, held) in enumerate(splitter.split(labels, labels)):
+                numbers[held] = number
+            if self.copies is not None:
+                numbers = numbers[self.copies]
+        else:
+            units = joined_by_copies(self.groups, self.copies, labels)
+            units = np.arange(len(labels)) if units is None else pd.factorize(units, use_na_sentinel=False)[0]
+            numbers = _deal(units, labels, counts, self.seed)[units]
+        folds = [np.flatnonzero(numbers == number) for number in np.unique(numbers[numbers >= 0])]
         folds = [held for held in folds if (np.bincount(labels[held], minlength=len(counts)) < counts).all()]
         judged = {label for held in folds for label in np.unique(labels[held])}
         return [torch.from_numpy(held) for held in folds] if len(judged) > 1 else []
+
+    @property
+    def _has_few_copies(self) -> bool:
+        if self.copies is None:
+            return True
+        repeats = np.bincount(self.train.labels.numpy(), self.copies != np.arange(len(self.copies)))
+        return bool((repeats <= FEW_COPIES * np.array(self.counts)).all())
 
     def without(self, held: Tensor) -> Tensor:
         """The positions to train on beside a fold: not its rows, nor the copies of them that other groups hold."""

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from bclightning.methods import method_named
 from bclightning.objective import Guards, Objective
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.synthesis.augmentation import Augmentation, Block
@@ -12,6 +13,11 @@ from bclightning.synthesis.sources import SyntheticSource
 
 LEAST_BORROWED = 1000
 """Borrowed rows carry a covariance, which the few that it may take to balance a small table would not show."""
+TRIAL_DRAWS = 3
+LAST_DRAWS = 16
+"""With many classes, the synthetic rows for each real row of a class: to compare settings, and for the last fit."""
+FEWEST_ROWS = 50
+"""A smaller class gets as many draws as one of this size."""
 
 
 def at_most(labels: Tensor, most: int, seed: int) -> Tensor:
@@ -34,36 +40,60 @@ def _some(members: Tensor, count: int, seed: int) -> Tensor:
 class Resized(Augmentation):
     """The objective, generators and generation sets of `whole`, with groups cut to `most` rows if that halves one.
 
+    Filling each of many classes up to the largest would multiply the rows by the classes. So with more than two, a
+    class's draws follow its own rows, and still weigh as much as those that it takes to fill it up.
+
     Args:
+        most: Infinite for a last fit.
         quiet: Do not warn where there is nothing to generate.
+
+    Attributes:
+        thinned: Whether a last fit would have more rows.
     """
 
     def __init__(self, whole: Augmentation, most: float, quiet: bool = False) -> None:
         vars(self).update({name: value for name, value in vars(whole).items() if name != "masses"})
-        self.thinned = max([*whole.counts, *whole.synthetic_counts.values()]) > 2 * most
-        most = most if self.thinned else math.inf
-        self.whole, self.most, self.quiet = whole, most, quiet
+        self.whole = whole
+        self.quiet = quiet
+        self.features = whole.rows.take(torch.arange(1)).numel()
+        last = {c: min(count, self._enough_draws(c, LAST_DRAWS)) for c, count in whole.synthetic_counts.items()}
+        halved = max([*whole.counts, *last.values()]) > 2 * most
+        fewer = any(count > 2 * self._enough_draws(c, TRIAL_DRAWS) for c, count in last.items())
+        self.thinned = halved or (fewer and most < math.inf)
+        self.most = most if self.thinned else math.inf
         borrows = whole.prototype is not None and whole.prototype.borrows
         self.least = LEAST_BORROWED if borrows and whole.synthesis.synthetic_minority is None else 0
-        self.members = [one if len(one) <= most else _some(one, int(most), self.seed) for one in whole.members]
+        self.least //= max(len(last), 1)
+        self.members = [one if len(one) <= self.most else _some(one, int(most), self.seed) for one in whole.members]
         self.counts = [len(members) for members in self.members]
-        least = self.least // max(len(whole.synthetic_counts), 1)
-        self.synthetic_counts = {c: int(min(max(count, least), most)) for c, count in whole.synthetic_counts.items()}
+        self.synthetic_counts = {c: self._drawn(c, max(n, self.least)) for c, n in whole.synthetic_counts.items()}
 
     def objective(self, method: str, strength: float, guards: Guards) -> Objective:
-        nothing = self.quiet and method != "weighted" and not self.synthetic_counts
+        nothing = self.quiet and method_named(method).synthesises and not self.synthetic_counts
         return self.whole.objective("raw" if nothing else method, strength, guards)
 
     def class_weights(self, method: str) -> list[float]:
         return self.whole.class_weights(method)
 
     def synthetic_majority(self, label: int) -> int:
-        least = 0 if self.synthesis.synthetic_majority else self.least // len(self.synthetic_counts)
-        return int(min(max(self.whole.synthetic_majority(label), least), self.most))
+        least = 0 if self.synthesis.synthetic_majority else self.least
+        return self._drawn(label, max(self.whole.synthetic_majority(label), least))
 
     def minority_source(self, label: int) -> SyntheticSource:
         return self.whole.minority_source(label)
 
     def blocks(self, label: int, max_blocks: int | None) -> list[Block]:
+        if max_blocks is not None:
+            max_blocks = min(max_blocks, math.ceil(2 * max_blocks / len(self.synthetic_counts)))
         blocks = self.whole.blocks(label, max_blocks)
-        return [Block(source, rows[: int(min(len(rows), self.most))]) for source, rows in blocks]
+        return [Block(source, rows[: self._drawn(label, len(rows))]) for source, rows in blocks]
+
+    def _drawn(self, label: int, wanted: int) -> int:
+        """The rows of a group that serves class `label`, and stands for `wanted` rows."""
+        return int(min(wanted, self.most, self._enough_draws(label, TRIAL_DRAWS if self.thinned else LAST_DRAWS)))
+
+    def _enough_draws(self, label: int, multiple: int) -> float:
+        """No limit with two classes, or where the user has set a size."""
+        if len(self.classes) == 2 or self.synthesis.synthetic_minority or self.synthesis.synthetic_majority:
+            return math.inf
+        return multiple * max(self.whole.counts[label], FEWEST_ROWS, self.features // 2)

@@ -29,7 +29,8 @@ class ColumnScaling(NamedTuple):
         origin = source[0].to(torch.float64, copy=True)
         origin[kept] = 0
         size = max(1, (1 << 17) // source.shape[1])
-        sums, squares = torch.zeros_like(origin), torch.zeros_like(origin)
+        sums = torch.zeros_like(origin)
+        squares = torch.zeros_like(origin)
         masses = origin.new_ones(len(source)) if weights is None else weights.double()
         for chunk, target, mass in zip(source.split(size), rows.split(size), masses.split(size), strict=True):
             shifted = chunk - origin
@@ -39,7 +40,8 @@ class ColumnScaling(NamedTuple):
         mean = sums / masses.sum()
         scale = (squares / masses.sum() - mean**2).clamp(min=0).sqrt()
         scale[scale <= 1e-14 * origin.abs()] = 1  # no spread beyond rounding error
-        mean[kept], scale[kept] = 0, 1
+        mean[kept] = 0
+        scale[kept] = 1
         return cls(origin + mean, scale), rows.sub_(mean.to(rows.dtype)).div_(scale.to(rows.dtype))
 
     def __call__(self, rows: Tensor, dtype: torch.dtype) -> Tensor:

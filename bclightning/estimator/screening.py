@@ -12,7 +12,8 @@ MANY_COLUMNS = 48
 STANDS_OUT = 2.5
 """The best column's shift over that of the column at the 90th percentile. Noise gives about 2, as do most encoders."""
 CLASS_ROWS = 500
-FEWEST_LEADING, MOST_LEADING = 3, 16
+FEWEST_LEADING = 3
+MOST_LEADING = 16
 
 
 def few_stand_out(part: TrialPart) -> bool:

@@ -1,4 +1,4 @@
-"""`auto`'s smooth non-linear members: squashed columns, kernels, and the distance from the largest class."""
+"""`auto`'s smooth non-linear members: squashed columns, a kernel, and the distance from the largest class."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -20,8 +20,9 @@ SQUASHED_L2 = (0.1, 1.0, 10.0, 100.0)
 WIDE_SQUASHED_L2 = (3.0, 30.0, 300.0)
 KERNEL_L2 = (0.01, 0.1, 1.0)
 """Multiples of the default penalty."""
-SHARPNESS = (0.5, 3.0)
-"""γ of the kernels exp(−γ |x − centre|² / mean squared distance). Wide data gets the first alone."""
+SHARPNESS = 3.0
+WIDE_SHARPNESS = 0.5
+"""γ of the kernel exp(−γ |x − centre|² / mean squared distance)."""
 BLUR = 0.15
 """The noise in the centres, in standard deviations, so that a model holds no training row."""
 MOST_AXES = 192
@@ -30,11 +31,17 @@ RIDGES = (0.05, 0.5, 5.0)
 
 
 class Member(NamedTuple):
+    """One of the models that `auto` blends.
+
+    Attributes:
+        model: Linear coefficients, or a module from standardised rows to outputs.
+        held_out: (held-out rows, outputs).
+        synthetic: Whether it trained on synthetic rows.
+    """
+
     name: str
     model: Tensor | nn.Module
-    """Linear coefficients, or a module from standardised rows to outputs."""
     held_out: Tensor
-    """(held-out rows, outputs)."""
     synthetic: bool = False
 
 
@@ -47,19 +54,19 @@ class _Squashed(NamedTuple):
 
 def smooth_members(trials: Trials, centres: int) -> Iterator[Member]:
     problem = trials.problem
-    wide = problem.train.values.shape[1] > WIDE
+    wide = problem.features > WIDE
     bends = _fit_bends(problem.train.values[trials.whole.sample(5000)].float(), list(problem.prescaled))
+    class_rows = problem.class_rows(2000 if wide else 8000, rarest_multiple=3)
 
     def squashed(part: TrialPart) -> _Squashed:
-        train = problem.train.select(part.sample(max(2000 if wide else 8000, 3 * min(problem.counts))))
-        return _Squashed(
-            train._replace(values=squash(train.values.float(), bends)), squash(part.held.values.float(), bends)
-        )
+        train = problem.train.select(part.sample(class_rows))
+        train = train._replace(values=squash(train.values.float(), bends))
+        return _Squashed(train, squash(part.held.values.float(), bends))
 
     parts = [squashed(part) for part in trials.parts]
     coefficients, held_out = _averaged(trials, parts, WIDE_SQUASHED_L2 if wide else SQUASHED_L2, share_shape=True)
     yield Member("squashed", Squashed(bends=bends, coefficients=coefficients), held_out)
-    yield from _kernels(trials, parts, bends, centres, SHARPNESS[:1] if wide else SHARPNESS)
+    yield _kernel(trials, parts, bends, centres, WIDE_SHARPNESS if wide else SHARPNESS)
     yield _novelty(trials, parts, bends)
 
 
@@ -81,10 +88,12 @@ def _averaged(
 ) -> tuple[Tensor, Tensor]:
     """Class-weighted logistic regression, averaged over penalties: the last part's, and the held-out output."""
     penalties = torch.tensor(l2_factors) * default_l2(trials.problem.counts)
-    paths, shape = list[Tensor](), None
+    paths: list[Tensor] = []
+    shape = None
     for (rows, labels, weights), _ in reversed(parts):
         shares = torch.from_numpy(balanced_shares(labels.numpy(), None if weights is None else weights.numpy()))
-        shape = shape if share_shape and shape is not None else Shape.of(rows, shares)
+        if shape is None or not share_shape:
+            shape = Shape.of(rows, shares)
         shares = shares.expand(len(penalties), -1)
         paths.insert(0, fit_paths(rows, labels, shares, penalties, len(trials.problem.classes), shape))
     outputs = [
@@ -95,24 +104,22 @@ def _averaged(
     return torch.tensordot(factors, paths[-1], 1), torch.tensordot(factors, torch.stack(outputs).double(), 1)
 
 
-def _kernels(
-    trials: Trials, parts: Sequence[_Squashed], bends: Tensor, count: int, sharpness: Sequence[float]
-) -> Iterator[Member]:
+def _kernel(trials: Trials, parts: Sequence[_Squashed], bends: Tensor, count: int, sharpness: float) -> Member:
     """Nyström's approximation. Each part has centres from its own rows, so that a held-out row is like a new one."""
-    centres = [_centres(part.train, count, trials.problem.seed) for part in parts]
     mean_square = 2 * float(parts[-1].train.values.var(0).sum()) or 1.0
-    for gamma in sharpness:
-        width, mapped = mean_square / gamma, []
-        for (train, held), own in zip(parts, centres, strict=True):
-            values, vectors = eigen(bumps(own, own, width))
-            kept = values > 1e-4 * values[-1]
-            whiten = vectors[:, kept] / values[kept].sqrt()
-            features = bumps(train.values, own, width) @ whiten
-            mapped.append(_Squashed(train._replace(values=features), bumps(held, own, width) @ whiten))
-        coefficients, held_out = _averaged(trials, mapped, KERNEL_L2)
-        coefficients = torch.cat([whiten.double() @ coefficients[:-1], coefficients[-1:]])
-        model = Kernel(bends=bends, centres=centres[-1], width=torch.tensor(width), coefficients=coefficients)
-        yield Member("kernel", model, held_out)
+    width = mean_square / sharpness
+    mapped = []
+    for train, held in parts:
+        centres = _centres(train, count, trials.problem.seed)
+        values, vectors = eigen(bumps(centres, centres, width))
+        kept = values > 1e-4 * values[-1]
+        whiten = vectors[:, kept] / values[kept].sqrt()
+        features = bumps(train.values, centres, width) @ whiten
+        mapped.append(_Squashed(train._replace(values=features), bumps(held, centres, width) @ whiten))
+    coefficients, held_out = _averaged(trials, mapped, KERNEL_L2)
+    coefficients = torch.cat([whiten.double() @ coefficients[:-1], coefficients[-1:]])
+    model = Kernel(bends=bends, centres=centres, width=torch.tensor(width), coefficients=coefficients)
+    return Member("kernel", model, held_out)
 
 
 def _centres(train: Labelled, count: int, seed: int) -> Tensor:
@@ -141,7 +148,8 @@ def _novelty(trials: Trials, parts: Sequence[_Squashed], bends: Tensor) -> Membe
         discounts = variances[:, None] / (variances[:, None] + torch.tensor(RIDGES))
         measured.append(distances(held - mean, axes, discounts))
     found = torch.cat(measured)
-    level, spread = found.mean(0), found.std(0).clamp(min=1e-3)
+    level = found.mean(0)
+    spread = found.std(0).clamp(min=1e-3)
     factors = trials.average([column[:, None] * signs for column in ((found - level) / spread).T]).float() / spread
     coefficients = torch.cat([factors, -(factors @ level)[None]])[:, None] * signs
     model = Novelty(bends=bends, mean=mean, axes=axes, discounts=discounts, coefficients=coefficients)
@@ -150,7 +158,8 @@ def _novelty(trials: Trials, parts: Sequence[_Squashed], bends: Tensor) -> Membe
 
 def _main_axes(spread: Tensor) -> tuple[Tensor, Tensor]:
     """The largest eigenvalues of spreadᵀ spread, and their vectors, by way of the smaller of the two products."""
-    spread = spread[:: max(1, min(spread.shape) // 1000)] * max(1, min(spread.shape) // 1000) ** 0.5
+    stride = max(1, min(spread.shape) // 1000)
+    spread = spread[::stride] * stride**0.5
     tall = len(spread) >= spread.shape[1]
     values, vectors = eigen(spread.T @ spread if tall else spread @ spread.T)
     kept = (values > 1e-4 * values[-1].clamp(min=1e-6)).nonzero()[-MOST_AXES:, 0]

@@ -17,6 +17,8 @@ EVENNESS = 0.5
 
 
 class Weights(NamedTuple):
+    """How a `Stack` mixes its members."""
+
     shares: list[float]
     """Of every member; they sum to 1."""
     calibration: Calibration
@@ -50,19 +52,23 @@ class Stack:
         weights = self.weights * (self.judge_folds != without)
         if not np.bincount(self.labels, weights).all():
             weights = self.weights
-        count, classes = len(members), len(self.present)
-        odds, shares = self.odds[list(members)].reshape(count, -1), balanced_shares(self.labels, weights)
+        count = len(members)
+        classes = len(self.present)
+        odds = self.odds[list(members)].reshape(count, -1)
+        shares = balanced_shares(self.labels, weights)
         targets = (self.labels == np.arange(1, classes)[:, None]) * shares
         firmness = 1 / rarest_rows(self.labels, weights)
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-            factors, offsets = point[:count], point[count:]
+            factors, offsets = np.split(point, [count])
             z = (factors @ odds).reshape(classes - 1, -1) + offsets[:, None]
             top = np.maximum(z.max(0), 0)
             chances = np.exp(z - top)
             total = chances.sum(0) + np.exp(-top)
             slopes = chances * (shares / total) - targets
-            uneven, excess, moved = factors - factors.mean(), factors.sum() - 1, offsets - offsets.sum() / classes
+            uneven = factors - factors.mean()
+            excess = factors.sum() - 1
+            moved = offsets - offsets.sum() / classes
             penalty = EVENNESS * uneven @ uneven + PENALTY * (excess**2 + offsets @ moved / 2)
             pull = np.r_[2 * EVENNESS * uneven + 2 * PENALTY * excess, PENALTY * moved]
             value = shares @ (np.log(total) + top) - np.vdot(targets, z) + firmness * penalty
@@ -71,8 +77,9 @@ class Stack:
         start = np.r_[np.full(count, 1 / count), np.zeros(classes - 1)]
         bounds = [(0, None)] * count + [(None, None)] * (classes - 1)
         point = optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7).x
-        factors, offsets = np.zeros(len(self.odds)), np.full(self.logits.shape[2], point[count:].sum() / classes)
+        factors = np.zeros(len(self.odds))
         factors[list(members)] = point[:count] if point[:count].sum() > 1e-3 else 1e-3 / count
+        offsets = np.full(self.logits.shape[2], point[count:].sum() / classes)
         offsets[self.present] = np.r_[0, point[count:]]
         scale = float(factors.sum())
         return Weights((factors / scale).tolist(), Calibration(scale, tuple((offsets - offsets[0]).tolist())))

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from bclightning.models.forest import Tree
 
@@ -46,14 +45,15 @@ class Cuts(NamedTuple):
         return self.select(waits.argpartition(count)[:count])
 
     def answers(self, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(rows.take(self.features, 1) > self.thresholds)
+        return np.asarray(rows[:, self.features] > self.thresholds)
 
     def leaves(self, rows: np.ndarray) -> np.ndarray:
         return np.asarray(self.answers(rows) @ (1 << np.arange(len(self.features))[::-1]))
 
     def tree(self, values: np.ndarray) -> Tree:
         """With a row of `values` for each leaf. A branch of zeros, which no training row reached, is one leaf."""
-        sizes, filled = 1 << np.arange(len(self.features) + 1), values.any(1)
+        sizes = 1 << np.arange(len(self.features) + 1)
+        filled = values.any(1)
         splits = np.concatenate([filled.reshape(size, -1).any(1) & (size < len(values)) for size in sizes])
         kept = np.append(True, splits[: len(values) - 1].repeat(2))
         left = np.where(splits, 2 * splits.cumsum() - 1, -1)
@@ -62,17 +62,11 @@ class Cuts(NamedTuple):
         return Tree(*(array[kept] for array in arrays))
 
 
-def _gains(right: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """For each cut, from (slopes and then masses, nodes, cuts) sums over the rows that it sends right."""
-    sums = np.concatenate([right, totals - right], 1)
-    return np.asarray((np.square(sums[:-1]).sum(0) / (sums[-1].clip(0) + SPLIT_RIDGE)).sum(0))
-
-
 def root_gains(cuts: Cuts, rows: np.ndarray, slopes: np.ndarray, masses: np.ndarray) -> np.ndarray:
     """What `best_levels` would judge each cut by, as a first level."""
-    amounts = np.column_stack([slopes, masses]).T.astype(np.float32)
+    amounts = np.vstack([slopes.T, masses]).astype(np.float32)
     right = sum(amounts[:, k : k + 64] @ cuts.answers(rows[k : k + 64]) for k in range(0, len(rows) + 1, 64))
-    return _gains(np.asarray(right)[:, None], amounts.sum(1)[:, None, None])
+    return _gains(np.stack([amounts.sum(1)[:, None] - right, right], 1))
 
 
 def best_levels(answers: np.ndarray, slopes: np.ndarray, masses: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -83,16 +77,36 @@ def best_levels(answers: np.ndarray, slopes: np.ndarray, masses: np.ndarray, noi
         slopes: (rows, outputs).
         noise: (levels, cuts), added to the sums.
     """
-    (rows, cuts), width = answers.shape, slopes.shape[1] + 1
-    sides = np.ones((rows, cuts + 1), np.float32)  # the last column gives each node's totals
-    sides[:, :-1] = answers
-    amounts, starts = np.column_stack([slopes, masses]).astype(np.float32).ravel(), np.arange(rows + 1) * width
-    nodes, chosen = np.zeros(rows, int), list[int]()
-    for level, offsets in enumerate(noise if cuts else ()):
-        places = (nodes[:, None] + (np.arange(width) << level)).ravel()
-        right = (csc_array((amounts, places, starts), shape=(width << level, rows)) @ sides).reshape(
-            width, -1, cuts + 1
-        )
-        chosen.append(int((_gains(right[..., :-1], right[..., -1:]) + offsets).argmax()))
-        nodes = 2 * nodes + answers[:, chosen[-1]]
+    rows, cuts = answers.shape
+    if not cuts:
+        return np.array([], int)
+    answers = np.ascontiguousarray(answers)
+    amounts = np.vstack([slopes.T, masses]).astype(np.float32)
+    nodes = np.zeros(rows, int)
+    sums = _leaf_sums(amounts, answers, nodes, 1)
+    chosen: list[int] = []
+    for offsets in noise:
+        if chosen:
+            # Only the smaller side of the last cut is summed: the other is what its parents have left.
+            right = answers[:, chosen[-1]]
+            smaller = np.flatnonzero(right if 2 * np.count_nonzero(right) < rows else ~right)
+            parents = sums.shape[1] // 2
+            moved = _leaf_sums(amounts[:, smaller], answers[smaller], nodes[smaller], parents)
+            nodes[smaller] += parents
+            sums = np.concatenate([sums - moved, moved], 1)
+        chosen.append(int((_gains(sums) + offsets).argmax()))
     return np.array(chosen, int)
+
+
+def _leaf_sums(amounts: np.ndarray, answers: np.ndarray, nodes: np.ndarray, count: int) -> np.ndarray:
+    """(amounts, leaves, cuts) sums of (amounts, rows), if a cut were to split each of `count` nodes in two leaves."""
+    by_node = (amounts[:, None] * (nodes == np.arange(count)[:, None])).reshape(len(amounts) * count, len(nodes))
+    right = by_node @ answers.astype(np.float32)
+    left = by_node.sum(1, keepdims=True) - right
+    return np.concatenate([left, right], 1).reshape(len(amounts), 2 * count, answers.shape[1])
+
+
+def _gains(sums: np.ndarray) -> np.ndarray:
+    """For each cut, from (slopes and then masses, leaves, cuts) sums."""
+    squares = np.einsum("olc,olc->lc", sums[:-1], sums[:-1])
+    return np.asarray((squares / (np.abs(sums[-1]) + SPLIT_RIDGE)).sum(0))

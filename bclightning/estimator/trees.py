@@ -14,16 +14,15 @@ from bclightning.estimator.screening import leading_columns
 from bclightning.estimator.smooth import Member
 from bclightning.estimator.trials import TrialPart, Trials
 from bclightning.models.forest import Forest, Tree, vote_logits
-from bclightning.seeding import derive_seed, make_rng
-from bclightning.synthesis.augmentation import Synthesis
+from bclightning.seeding import derive_seed
 
 MOST_TREES = 180
 LEAST_TREES = 40
 FOREST_BYTES = 1_500_000
 FOREST_WORK = 6_000_000
 """Between those numbers of trees, a forest stops at this size, or at this many rows times features tried."""
-TREE_ROWS = 8000
-"""Of a class, in one tree."""
+TREE_ROWS = 16_000
+"""In one tree, at most; each class may fill an equal part."""
 MOST_FEATURES = 32
 """Tried at one split."""
 
@@ -47,100 +46,104 @@ def targets(labels: np.ndarray, classes: int) -> np.ndarray:
 
 
 class _Grove:
-    """One part's share of a forest. Each tree gets its own sample of any large class, and its own synthetic rows."""
+    """One part's share of a forest. Each tree gets its own sample of any large class.
 
-    def __init__(
-        self, part: TrialPart, synthesis: Synthesis | None, rows: np.ndarray, columns: np.ndarray | slice, seed: int
-    ) -> None:
-        problem, self.columns, self.rng = part.problem, columns, np.random.default_rng(seed)
-        self.rows = rows = self._view(rows)
-        self.part, self.state = part, np.random.RandomState(seed)
+    Args:
+        rows: All training rows.
+        columns: Those that a focused forest keeps to; `None` for all.
+    """
+
+    def __init__(self, part: TrialPart, rows: np.ndarray, columns: np.ndarray | None, seed: int) -> None:
+        problem = part.problem
+        focused = columns is not None
+        self.part = part
+        self.columns = columns
+        self.rows = self._view(rows)
+        self.rng = np.random.default_rng(seed)
+        self.state = np.random.RandomState(seed)
         self.weights = np.ones(len(rows)) if problem.train.weights is None else problem.train.weights.numpy()
-        kept, labels = part.kept.numpy(), problem.train.labels[part.kept].numpy()
-        self.members = [kept[labels == c] for c in range(len(problem.classes))]
-        rarest, features = min(map(len, self.members)), rows.shape[1]
-        self.most = (
-            TREE_ROWS * 2 // len(self.members) if synthesis is None else min(max(8 * rarest, 50), TREE_ROWS // 2)
-        )
-        self.pools: dict[int, np.ndarray] = {}
-        if synthesis is not None:
-            data, rng = part.augmentation(synthesis), make_rng("cpu", seed)
-            sizes = {c: 8 * min(data.counts[c], self.most // 4) for c in data.synthetic_counts}
-            self.pools = {c: self._view(floats(data.minority_source(c).draw(size, rng))) for c, size in sizes.items()}
-        plain = synthesis is None and isinstance(columns, slice)
-        self.tried, self.least = min(math.ceil(features / (3 if plain else 2)), MOST_FEATURES), 1 if plain else 2
-        self.leaf_bytes = 16 + 4 * (1 if len(self.members) == 2 else len(self.members))
-        self.held, self.trees, self.work = floats(part.held.values), list[Any](), 0
+        classes = len(problem.classes)
+        labels = problem.train.labels[part.kept].numpy()
+        self.members = [part.kept.numpy()[labels == c] for c in range(classes)]
+        self.class_rows = max(TREE_ROWS // classes, 1)
+        self.tried = min(math.ceil(self.rows.shape[1] / (2 if focused else 3)), MOST_FEATURES)
+        self.leaf_rows = 2 if focused else 1
+        self.leaf_bytes = 16 + 4 * (1 if classes == 2 else classes)
+        self.trees: list[Any] = []
 
-    def grow(self) -> None:
-        rows, weights = [], []
-        for c, members in enumerate(self.members):
-            own = members if len(members) <= self.most else self.rng.choice(members, self.most, replace=False)
-            pool = self.pools.get(c, self.rows[:0])
-            made = pool[self.rng.choice(len(pool), len(pool) // 4, replace=False)]
-            rows += [self.rows[own], made]
-            mass = np.r_[self.weights[own] / self.weights[own].mean(), np.ones(len(made))]
-            weights.append(mass / len(mass))
-        labels = np.repeat(np.arange(len(weights)), [len(one) for one in weights])
-        leaves = max(FOREST_BYTES // LEAST_TREES // self.leaf_bytes, 2 * len(weights))
-        tree = ExtraTreeRegressor(
-            max_features=self.tried,
-            min_samples_leaf=self.least,
-            max_leaf_nodes=leaves if len(labels) > 2 * leaves else None,
-            random_state=self.state,
-        )
-        with config_context(skip_parameter_validation=True, assume_finite=True):
-            tree.fit(np.concatenate(rows), targets(labels, len(weights)), np.concatenate(weights), check_input=False)
-        self.trees.append(tree.tree_)
-        self.work += len(labels) * self.tried
+    def fill(self, groves: int) -> None:
+        """Grow this grove's share of a forest of so many `groves`."""
+        size = 0
+        work = 0
+        while (count := len(self.trees) * groves) < MOST_TREES:
+            if count >= LEAST_TREES and (size * groves >= FOREST_BYTES or work * groves >= FOREST_WORK):
+                return
+            tree = self._grow()
+            self.trees.append(tree)
+            size += tree.n_leaves * self.leaf_bytes
+            work += tree.n_node_samples[0] * self.tried
 
-    def votes(self, rows: np.ndarray) -> np.ndarray:
-        rows = self._view(rows)
-        total = sum(tree.value[:, :, 0].take(tree.apply(rows), 0) for tree in self.trees)
+    def votes(self, rows: torch.Tensor) -> np.ndarray:
+        values = self._view(floats(rows))
+        total = sum(tree.value[:, :, 0].take(tree.apply(values), 0) for tree in self.trees)
         return np.asarray(total) / len(self.trees)
 
     def stored(self, count: int) -> list[Tree]:
         """For all columns, as a part of `count` trees."""
-        names = np.arange(self.part.problem.train.values.shape[1])[self.columns]
         trees = [read(tree, tree.value[:, :, 0] / count) for tree in self.trees]
-        return [tree._replace(feature=names[tree.feature.clip(0)]) for tree in trees]
+        if self.columns is None:
+            return trees
+        return [tree._replace(feature=self.columns[tree.feature.clip(0)]) for tree in trees]
+
+    def _grow(self) -> Any:
+        drawn = [self._some(members) for members in self.members]
+        weights = np.concatenate([self.weights[own] / self.weights[own].sum() for own in drawn])
+        labels = np.repeat(np.arange(len(drawn)), [len(own) for own in drawn])
+        leaves = max(FOREST_BYTES // LEAST_TREES // self.leaf_bytes, 2 * len(drawn))
+        tree = ExtraTreeRegressor(
+            max_features=self.tried,
+            min_samples_leaf=self.leaf_rows,
+            max_leaf_nodes=leaves if len(labels) > 2 * leaves else None,
+            random_state=self.state,
+        )
+        with config_context(skip_parameter_validation=True, assume_finite=True):
+            tree.fit(self.rows[np.concatenate(drawn)], targets(labels, len(drawn)), weights, check_input=False)
+        return tree.tree_
+
+    def _some(self, members: np.ndarray) -> np.ndarray:
+        if len(members) <= self.class_rows:
+            return members
+        return self.rng.choice(members, self.class_rows, replace=False)
 
     def _view(self, rows: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(rows[:, self.columns])
+        return rows if self.columns is None else np.ascontiguousarray(rows[:, self.columns])
 
 
-def forest_member(trials: Trials, synthesis: Synthesis | None = None, focused: bool = False) -> Member:
+def forest_member(trials: Trials, focused: bool = False) -> Member:
     """Extremely randomised trees (Geurts et al., 2006) on balanced classes.
 
     If they are `focused`, each part keeps to the columns that lead in its own rows, so held-out rows have no say.
     """
-    name = "focused trees" if focused else "extra trees" if synthesis is None else "borrowed trees"
+    name = "focused trees" if focused else "extra trees"
     parts = growing_parts(trials)
     rows = floats(trials.problem.train.values)
     # A lone part is split in four, so that threads can share the work and the result does not depend on their number.
     each = max(1, 4 // len(parts))
-    views = [(part, leading_columns(part) if focused else slice(None)) for part in parts]
-    owners = [view for view in views for _ in range(each)]
-    seeds = [derive_seed(trials.problem.seed, name, number) for number in range(len(owners))]
-    groves = [_Grove(part, synthesis, rows, columns, seed) for (part, columns), seed in zip(owners, seeds, strict=True)]
+    groves: list[_Grove] = []
+    for part in parts:
+        columns = leading_columns(part) if focused else None
+        for _ in range(each):
+            groves.append(_Grove(part, rows, columns, derive_seed(trials.problem.seed, name, len(groves))))
+    _each(lambda grove: grove.fill(len(groves)), groves, len(rows))
 
-    def fill(grove: _Grove) -> None:
-        size = 0
-        while (count := len(grove.trees) * len(groves)) < MOST_TREES and (
-            count < LEAST_TREES or (size * len(groves) < FOREST_BYTES and grove.work * len(groves) < FOREST_WORK)
-        ):
-            grove.grow()
-            size += grove.trees[-1].n_leaves * grove.leaf_bytes
-
-    _each(fill, groves, len(rows))
-    own = _each(lambda grove: grove.votes(grove.held), [one for one in groves if one.part.is_fold], len(rows))
+    of_folds = [grove for grove in groves if grove.part.is_fold]
+    own = _each(lambda grove: grove.votes(grove.part.held.values), of_folds, len(rows))
     votes = [np.mean(own[k * each : (k + 1) * each], 0) for k in range(len(trials.folds))]
-    validation = floats(trials.whole.held.values)
     sizes = [len(grove.trees) for grove in groves]
-    votes.append(np.average(_each(lambda grove: grove.votes(validation), groves, len(rows)), 0, sizes))
+    on_validation = _each(lambda grove: grove.votes(trials.whole.held.values), groves, len(rows))
+    votes.append(np.average(on_validation, 0, sizes))
     trees = [tree for grove in groves for tree in grove.stored(sum(sizes))]
-    held_out = vote_logits(torch.from_numpy(np.concatenate(votes)))
-    return Member(name, Forest.of(trees, votes=True), held_out, synthetic=synthesis is not None)
+    return Member(name, Forest.of(trees, votes=True), vote_logits(torch.from_numpy(np.concatenate(votes))))
 
 
 def _each(work: Callable[[Any], Any], items: list[Any], rows: int) -> list[Any]:

@@ -25,7 +25,7 @@ from bclightning.synthesis.copies import counted_once, find_copies
 ENOUGH_HELD_OUT = 200
 """Folds are added until this many rows of the rarest class are held out, validation rows included."""
 JUDGED_ROWS = 10_000
-"""Choices are made on at most this many held-out rows of a class."""
+"""Choices are made on at most this many held-out rows of each of two classes."""
 SHARPNESS = 3.0
 """In an average of like candidates, a weight is exp(−SHARPNESS · held-out rows of the rarest class · loss)."""
 
@@ -108,8 +108,9 @@ class TrialPart:
 
     def resized(self, synthesis: Synthesis, thin: bool) -> Resized:
         """The rows of a linear fit. With `thin`, no more of a class than it takes to compare settings."""
-        enough = min(max(2_000_000 // self.problem.features, 4000), 10_000)
-        most = max(enough, 3 * min(self.problem.counts)) if thin else math.inf
+        problem = self.problem
+        enough = min(max(2_000_000 // problem.features, 4000), 10_000)
+        most = problem.class_rows(enough, rarest_multiple=3) if thin else math.inf
         return Resized(self.augmentation(synthesis), most, quiet=self.is_fold)
 
 
@@ -175,7 +176,7 @@ class Trials:
         counted = counted_once(Labelled(torch.arange(len(self.labels)), self.labels, self.weights), self.copies)
         if counted.weights is not None:
             counted = counted.select(counted.weights.nonzero()[:, 0])
-        return counted.select(at_most(counted.labels, JUDGED_ROWS, self.problem.seed))
+        return counted.select(at_most(counted.labels, self.problem.class_rows(JUDGED_ROWS), self.problem.seed))
 
     @cached_property
     def rarest(self) -> int:

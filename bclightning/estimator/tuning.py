@@ -9,10 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bclightning.estimator.linear import PLAIN, LinearFits, Uncorrected, default_l2, judge
+from bclightning.estimator.linear import LinearFits, Uncorrected, default_l2, judge
 from bclightning.estimator.paths import WIDE, Shape
 from bclightning.estimator.solver import linear_logits
 from bclightning.estimator.trials import TrialPart, Trials
+from bclightning.methods import method_named
 from bclightning.objective import class_logits
 from bclightning.rows import Labelled
 from bclightning.scoring.calibration import balanced_shares
@@ -38,6 +39,8 @@ Setting = tuple[float, float]
 
 
 class LinearModel(NamedTuple):
+    """A search's last fit, and the setting that it was made with."""
+
     coefficients: Tensor
     """For balanced classes, and not calibrated."""
     l2: float
@@ -52,15 +55,19 @@ class Search:
     Args:
         l2: `None` to choose it.
         calibrated: The model will be calibrated, so a choice must also hold up after that.
+        synthesis: In place of the problem's.
     """
 
     def __init__(
         self, trials: Trials, method: str, l2: float | None, calibrated: bool, synthesis: Synthesis | None = None
     ) -> None:
         problem = trials.problem
-        self.trials, self.method, self.calibrated, self.precise = trials, method, calibrated, l2 is not None
-        self.synthesis = trials.plain if method in PLAIN else synthesis or problem.synthesis
-        self.wide = problem.train.values.shape[1] > WIDE
+        self.trials = trials
+        self.method = method_named(method)
+        self.calibrated = calibrated
+        self.precise = l2 is not None
+        self.synthesis = (synthesis or problem.synthesis) if self.method.synthesises else trials.plain
+        self.wide = problem.features > WIDE
         factors = WIDE_L2_FACTORS if self.wide and calibrated else L2_FACTORS
         self.penalties = [factor * default_l2(problem.counts) for factor in factors] if l2 is None else [l2]
         self.whole = self._fits(trials.whole, thin=True)
@@ -75,8 +82,9 @@ class Search:
 
     def path(self) -> tuple[Tensor, list[Tensor]]:
         """For each penalty, the whole's uncorrected coefficients, and the held-out outputs."""
-        paths = [fits.path(self.penalties) for fits in self.fits]
-        return paths[-1], [self._outputs(points) for points in zip(*paths, strict=True)]
+        whole = self.whole.path(self.penalties)
+        folds = [fits.path(self.penalties, near=whole) for fits in self.fits[:-1]]
+        return whole, [self._outputs(points) for points in zip(*folds, whole, strict=True)]
 
     def held_out(self, model: LinearModel) -> Tensor:
         """The folds' outputs at the model's setting, and its own on the validation rows."""
@@ -100,15 +108,17 @@ class Search:
         if self.thinned and not sampled:
             final = self._fits(self.trials.whole, thin=False)
             coefficients, runaway = final.refine(self.whole, penalty, strength, validation)
-            if strength and self.method == "bc" and self._overgrown(coefficients, penalty):
-                (coefficients, runaway), strength = final.refine(self.whole, penalty, 0.0, None), 0.0
+            if strength and self.method.guarded and self._overgrown(coefficients, penalty):
+                strength = 0.0
+                coefficients, runaway = final.refine(self.whole, penalty, strength, None)
         else:
             coefficients, runaway = self.whole.fit(penalty, strength, validation)
         return LinearModel(coefficients, penalty, strength, self.whole.delta0(coefficients), runaway)
 
     def _penalty(self) -> float:
         """The best as it stands, unless another is clearly better once both are calibrated."""
-        trials, outputs = self.trials, self.path()[1]
+        trials = self.trials
+        _, outputs = self.path()
         plain = _winner([trials.judge(output) for output in outputs], DEFAULT_MARGIN)
         if not self.calibrated:
             return self.penalties[plain]
@@ -118,8 +128,9 @@ class Search:
         return self.penalties[rivals[_winner([judged[k] for k in rivals], DEFAULT_MARGIN)]]
 
     def _with_strength(self, chosen: float, lighter: bool) -> Setting:
-        guards, whole = self.trials.problem.guards, self.whole
-        first, *others = guards.strengths_for(self.method)
+        guards = self.trials.problem.guards
+        whole = self.whole
+        first, *others = guards.strengths_for(self.method.name)
         if not others:
             return chosen, first
 
@@ -165,20 +176,23 @@ class Search:
 
     def _overgrown(self, coefficients: Tensor, l2: float) -> bool:
         """Whether a fit breaks `Guards.max_growth`, on all real training rows: a sample could miss the odd ones."""
-        problem, points = self.trials.problem, (coefficients, self.whole.fit(l2).coefficients)
+        problem = self.trials.problem
+        points = coefficients, self.whole.fit(l2).coefficients
         return problem.guards.overgrown(*(class_logits(linear_logits(problem.train.values, one)) for one in points))
 
     def _fits(self, part: TrialPart, thin: bool) -> LinearFits:
-        key = self.method if self.method in PLAIN else id(self.synthesis), thin
-        known = part.solutions.setdefault(key, Uncorrected())
-        data, guards = part.resized(self.synthesis, thin), self.trials.problem.guards
+        owner = id(self.synthesis) if self.method.synthesises else self.method.name
+        known = part.solutions.setdefault((owner, thin), Uncorrected())
+        data = part.resized(self.synthesis, thin)
+        guards = self.trials.problem.guards
         if part.is_fold and data.thinned:
             guards = replace(guards, max_blocks=min(guards.max_blocks, math.ceil(FOLD_BLOCK_ROWS / min(data.counts))))
-        return LinearFits(data, self.method, guards, known, self.precise, self._shape())
+        return LinearFits(data, self.method.name, guards, known, self.precise, self._shape())
 
     def _shape(self) -> Shape | None:
         """One for all parts and methods: it only steers the solvers."""
-        whole, train = self.trials.whole, self.trials.problem.train
+        whole = self.trials.whole
+        train = self.trials.problem.train
         if self.precise and not (self.wide and train.values.dtype == torch.float32):
             return None
         if "shape" not in whole.solutions:

@@ -3,6 +3,7 @@
 A model's table encoder cannot serve here: it rounds to float32, rereads text and leaves out names and dates.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -12,7 +13,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from bclightning.errors import InputError
+from bclightning.errors import DataWarning, InputError, listing
 from bclightning.rows import as_tensor
 
 MOST_LEVELS = 64
@@ -45,11 +46,21 @@ def container(X: Any, labels: np.ndarray) -> Container:
     return _Table(X, labels) if mixed or isinstance(X, pd.DataFrame) else _Numbers(X)
 
 
+def dense_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with each sparse column filled in, whatever its fill value."""
+    columns = [frame.iloc[:, position] for position in range(frame.shape[1])]
+    if not any(isinstance(column.dtype, pd.SparseDtype) for column in columns):
+        return frame
+    arrays = [np.asarray(one) if isinstance(one.dtype, pd.SparseDtype) else one.array for one in columns]
+    return pd.DataFrame(dict(enumerate(arrays)), frame.index).set_axis(frame.columns, axis=1)
+
+
 class _Numbers:
     """An array, a tensor or a sparse matrix."""
 
     def __init__(self, X: Any) -> None:
-        self.X, self._readable = X, X.tocsr() if sparse.issparse(X) else X
+        self.X = X
+        self._readable = X.tocsr() if sparse.issparse(X) else X
 
     def take(self, positions: np.ndarray, lent: bool = False) -> Tensor:
         rows = self._readable[positions]
@@ -69,14 +80,25 @@ class _Table:
     """Numbers stay numbers, and categories become 0/1 columns. So does whether a number is missing."""
 
     def __init__(self, X: pd.DataFrame | np.ndarray, labels: np.ndarray) -> None:
-        self.X, self.frame = X, X if isinstance(X, pd.DataFrame) else pd.DataFrame(X, dtype=X.dtype)
+        self.X = X
+        self.frame = dense_columns(X) if isinstance(X, pd.DataFrame) else pd.DataFrame(X, dtype=X.dtype)
         self.numbers: dict[int, np.ndarray] = {}
         self.types: dict[int, Any] = {}
         self.codes: dict[int, np.ndarray] = {}
-        for j in range(self.frame.shape[1]):
-            self._read(j, self.frame.iloc[:, j].infer_objects(), labels)
+        nested = []
+        for j, name in enumerate(self.frame.columns):
+            column = self.frame.iloc[:, j].infer_objects()
+            if _holds_collections(column):
+                nested.append(name)
+            else:
+                self._read(j, column, labels)
+        held = f"The columns {listing(nested)} hold lists or vectors"
+        remedy = "To generate a vector, give each of its entries a column."
         if not self.numbers and not self.codes:
-            raise InputError(f"X has no column of numbers, or of at most {MOST_LEVELS} categories. Encode it first.")
+            cause = f"X has no column of numbers, or of at most {MOST_LEVELS} categories"
+            raise InputError(f"{cause}. {held}. {remedy}" if nested else f"{cause}. Encode it first.")
+        if nested:
+            warnings.warn(f"{held}, which are copied from real rows. {remedy}", DataWarning, stacklevel=5)
         # Beside 0/1 columns, numbers need a like scale. Dividing by a power of two loses no digit.
         deviations = {j: values.std() if self.codes else 1 for j, values in self.numbers.items()}
         self.scales = {j: 2 ** np.round(np.log2(sd)) if 0 < sd < np.inf else 1 for j, sd in deviations.items()}
@@ -89,7 +111,8 @@ class _Table:
             if (missing := values.isna()).any():
                 self.codes[j] = missing.to_numpy(np.int64)
                 values = values.fillna(values.groupby(labels).transform("median")).fillna(values.median()).fillna(0)
-            self.numbers[j], self.types[j] = values.to_numpy(), column.dtype
+            self.numbers[j] = values.to_numpy()
+            self.types[j] = column.dtype
         elif column.dtype.kind not in "mM":
             codes, levels = pd.factorize(column, use_na_sentinel=False)
             if len(levels) <= MOST_LEVELS:
@@ -102,11 +125,17 @@ class _Table:
 
     def extended(self, parts: Sequence[Drawn], rng: np.random.Generator) -> Any:
         frame = pd.concat([self.frame, *(self._decoded(part, rng) for part in parts)], ignore_index=True)
-        return frame if isinstance(self.X, pd.DataFrame) else frame.to_numpy(self.X.dtype, copy=True)
+        if not isinstance(self.X, pd.DataFrame):
+            return frame.to_numpy(self.X.dtype, copy=True)
+        for j, kind in enumerate(self.X.dtypes):
+            if isinstance(kind, pd.SparseDtype):
+                frame.isetitem(j, pd.arrays.SparseArray(frame.iloc[:, j].to_numpy(), dtype=kind))
+        return frame
 
     def _decoded(self, part: Drawn, rng: np.random.Generator) -> pd.DataFrame:
         frame = self.frame.iloc[part.templates].reset_index(drop=True)
-        start, alike = len(self.numbers), {}
+        start = len(self.numbers)
+        alike = {}
         for j, codes in self.codes.items():
             # One of the class's own levels, in proportion to its column, and for each a real row that has it.
             levels, first = np.unique(codes[part.members], return_index=True)
@@ -115,12 +144,24 @@ class _Table:
             start += codes.max() + 1
         columns = {j: self.frame.iloc[positions, j].reset_index(drop=True) for j, positions in alike.items()}
         for values, (j, kind) in zip(part.rows.T, self.types.items(), strict=False):
-            plain = np.dtype(getattr(kind, "numpy_dtype", getattr(kind, "subtype", kind)))
+            plain = np.dtype(getattr(kind, "numpy_dtype", kind))
             numbers = pd.Series(_as_type(values * self.scales[j], plain), dtype=self.frame.dtypes.iloc[j])
             columns[j] = numbers.mask(columns[j].isna(), columns[j]) if j in columns else numbers
         for j, column in columns.items():
             frame.isetitem(j, column)
         return frame
+
+
+def _holds_collections(column: pd.Series) -> bool:
+    """Whether cells are lists, arrays, dicts or the like. A few distinct tuples are levels."""
+    if column.dtype != object and getattr(column.dtype, "type", None) not in (list, dict):
+        return False
+    if not any(map(pd.api.types.is_list_like, column)):
+        return False
+    try:
+        return len(set(column.dropna())) > MOST_LEVELS
+    except TypeError:
+        return True
 
 
 def _as_type(values: np.ndarray, kind: np.dtype) -> np.ndarray:

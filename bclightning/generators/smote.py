@@ -73,11 +73,10 @@ class SMOTE(Generator):
         """A weighted sum of two looked-up rows in one pass, with no copy of either."""
         if not fully_supported(self.rows):
             return torch.lerp(self.rows[anchors], self.rows[partners], steps[:, None])
-        parents, weights = anchors.new_empty(len(steps), 2), steps.new_empty(len(steps), 2)
-        parents[:, 0], parents[:, 1], weights[:, 0], weights[:, 1] = (
-            anchors,
-            partners,
-            1 - steps,
-            steps,
-        )  # stack is slow
+        parents = anchors.new_empty(len(steps), 2)  # filled by column, since torch.stack is slow
+        parents[:, 0] = anchors
+        parents[:, 1] = partners
+        weights = steps.new_empty(len(steps), 2)
+        weights[:, 0] = 1 - steps
+        weights[:, 1] = steps
         return functional.embedding_bag(parents, self.rows, mode="sum", per_sample_weights=weights)

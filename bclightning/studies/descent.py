@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from bclightning.methods import OBJECTIVES
+from bclightning.methods import OBJECTIVES, method_named
 from bclightning.objective import Guards, Objective, class_logits, sample_losses
 from bclightning.rows import Labelled
 from bclightning.scoring.metrics import classification_metrics
 from bclightning.scoring.strength import choose_strength
 from bclightning.seeding import derive_seed, make_rng
-from bclightning.studies.samples import Part, Sample
+from bclightning.studies.samples import Sample, SamplePart
 from bclightning.synthesis.augmentation import Augmentation
 from bclightning.synthesis.batches import Batch, Batches
 
@@ -51,20 +51,22 @@ class Networks(NamedTuple):
         return Networks(*([tensor.detach()[replicate, None] for tensor in tensors] for tensors in self))
 
 
-class Fit(NamedTuple):
+class DescentFit(NamedTuple):
+    """One replicate's network after the last epoch."""
+
     network: Networks
     strength: float
     runaway: bool
     """Whether the objective ended negative or not finite. Training is not stopped for that: the paper's is not."""
 
-    def logits(self, data: Part) -> Tensor:
+    def logits(self, data: SamplePart) -> Tensor:
         """As trained, with no shift to balanced classes."""
         return class_logits(self.network(data.rows.T[None])[0])
 
-    def judged(self, data: Part) -> Labelled:
+    def judged(self, data: SamplePart) -> Labelled:
         return Labelled(sample_losses(self.logits(data), data.labels), data.labels)
 
-    def scores(self, data: Part, beta: float = 1.0) -> dict[str, float]:
+    def scores(self, data: SamplePart, beta: float = 1.0) -> dict[str, float]:
         return classification_metrics(self.logits(data), data.labels, beta=beta) | self.diagnostics()
 
     def diagnostics(self) -> dict[str, float]:
@@ -73,20 +75,21 @@ class Fit(NamedTuple):
 
 def fit_together(
     samples: Sequence[Sample], recipe: Recipe, generator: Any, rate: float = 1.0, methods: Sequence[str] = OBJECTIVES
-) -> list[dict[str, Fit]]:
+) -> list[dict[str, DescentFit]]:
     """For each sample, a fit by each method, from the same initial weights and synthetic rows.
 
     `generator` and `rate` are those of `Sample.augment`.
     """
-    sets, guards = [sample.augment(generator, rate) for sample in samples], Guards()
+    sets = [sample.augment(generator, rate) for sample in samples]
+    guards = Guards()
 
     @cache
-    def train(method: str, strength: float) -> list[Fit]:
-        if method == "bc" and not strength:
+    def train(method: str, strength: float) -> list[DescentFit]:
+        if method_named(method).guarded and not strength:
             return train("syn", strength)
         return _descend(sets, method, strength, guards, recipe)
 
-    chosen: list[dict[str, Fit]] = [{} for _ in samples]
+    chosen: list[dict[str, DescentFit]] = [{} for _ in samples]
     for method in methods:
         candidates = zip(*(train(method, strength) for strength in guards.strengths_for(method)), strict=True)
         for fits, sample, options in zip(chosen, samples, candidates, strict=True):
@@ -94,7 +97,7 @@ def fit_together(
     return chosen
 
 
-def _chosen(options: Sequence[Fit], sample: Sample, guards: Guards) -> Fit:
+def _chosen(options: Sequence[DescentFit], sample: Sample, guards: Guards) -> DescentFit:
     return choose_strength(
         options,
         guards,
@@ -116,7 +119,9 @@ def initial_networks(recipe: Recipe, features: int, seeds: Sequence[int]) -> Net
     return networks
 
 
-def _descend(sets: Sequence[Augmentation], method: str, strength: float, guards: Guards, recipe: Recipe) -> list[Fit]:
+def _descend(
+    sets: Sequence[Augmentation], method: str, strength: float, guards: Guards, recipe: Recipe
+) -> list[DescentFit]:
     objective = _stack_objectives([data.objective(method, strength, guards) for data in sets])
     batches = [Batches(data, method, guards).batch(0, 0) for data in sets]
     columns, signs, shares, widths = _stack_batches(batches)
@@ -131,7 +136,10 @@ def _descend(sets: Sequence[Augmentation], method: str, strength: float, guards:
         optimizer.zero_grad()
         objectives().sum().backward()
         optimizer.step()
-    return [Fit(networks.only(r), strength, not 0 <= loss < torch.inf) for r, loss in enumerate(objectives().tolist())]
+    return [
+        DescentFit(networks.only(r), strength, not 0 <= loss < torch.inf)
+        for r, loss in enumerate(objectives().tolist())
+    ]
 
 
 def _stack_objectives(objectives: Sequence[Objective]) -> Objective:
@@ -155,6 +163,7 @@ def _stack_batches(batches: Sequence[Batch]) -> tuple[Tensor, Tensor, Tensor, li
         groups = zip(*(tensor.split(batch.sizes) for tensor, batch in zip(tensors, batches, strict=True)), strict=True)
         return torch.cat([pad_sequence(list(group), batch_first=True) for group in groups], 1)
 
-    inputs, signs = stack([batch.inputs for batch in batches]), stack([1.0 - 2 * batch.labels for batch in batches])
+    inputs = stack([batch.inputs for batch in batches])
+    signs = stack([1.0 - 2 * batch.labels for batch in batches])
     shares = stack([counts.reciprocal().repeat_interleave(counts) for counts in sizes])
     return inputs.mT.contiguous(), signs, shares, sizes.amax(0).tolist()

@@ -11,7 +11,7 @@ from bclightning.studies import figures
 from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import ahead
 from bclightning.studies.descent import Recipe, fit_together
-from bclightning.studies.samples import Part, Sample, class_labels, labelled
+from bclightning.studies.samples import Sample, SamplePart, class_labels, labelled
 
 ROWS, PREVALENCE, RATE = 1000, 0.05, 0.5
 RECIPE = Recipe(epochs=500, rate=0.05, weight_decay=1e-4, hidden=(12, 12), intercept=True)
@@ -48,7 +48,7 @@ SHAPES: dict[str, tuple[Shape, Shape]] = {  # majority, minority
 def draw_sample(shape: str, seed: int) -> Sample:
     rng = np.random.default_rng(seed)
 
-    def part(count: int, prevalence: float) -> Part:
+    def part(count: int, prevalence: float) -> SamplePart:
         minority = rng.binomial(count, prevalence)
         counts = count - minority, minority
         rows = [draw(size, rng) for draw, size in zip(SHAPES[shape], counts, strict=True)]

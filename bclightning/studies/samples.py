@@ -25,7 +25,9 @@ FAMILIES = {
 """Each at location 0 and scale 1."""
 
 
-class Part(NamedTuple):
+class SamplePart(NamedTuple):
+    """The training, validation or test rows of a `Sample`."""
+
     rows: torch.Tensor
     labels: torch.Tensor
 
@@ -33,9 +35,9 @@ class Part(NamedTuple):
 class Sample(NamedTuple):
     """Class 1 is the minority. Validation rows serve only to choose the strength of `bc`."""
 
-    train: Part
-    validation: Part
-    test: Part
+    train: SamplePart
+    validation: SamplePart
+    test: SamplePart
     seed: int
 
     def augment(self, generator: Any, rate: float = 1.0) -> Augmentation:
@@ -47,8 +49,8 @@ class Sample(NamedTuple):
         return Augmentation(Rows(self.train.rows), self.train.labels, (0, 1), synthesis, self.seed)
 
 
-def labelled(rows: np.ndarray, labels: np.ndarray) -> Part:
-    return Part(torch.from_numpy(rows).float(), torch.from_numpy(labels).long())
+def labelled(rows: np.ndarray, labels: np.ndarray) -> SamplePart:
+    return SamplePart(torch.from_numpy(rows).float(), torch.from_numpy(labels).long())
 
 
 def split_sample(rows: np.ndarray, labels: np.ndarray, seed: int) -> Sample:

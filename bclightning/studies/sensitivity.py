@@ -13,7 +13,7 @@ from bclightning.estimator.problem import Problem
 from bclightning.estimator.solver import linear_logits
 from bclightning.estimator.trials import Trials
 from bclightning.estimator.tuning import Search
-from bclightning.methods import OBJECTIVES
+from bclightning.methods import OBJECTIVES, method_named
 from bclightning.objective import Guards, class_logits, sample_losses
 from bclightning.rows import Labelled
 from bclightning.scoring.priors import shift_logits
@@ -21,7 +21,7 @@ from bclightning.scoring.selection import balanced_mean
 from bclightning.studies import figures
 from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import ahead, matches, shrinks
-from bclightning.studies.samples import Part, class_labels, labelled
+from bclightning.studies.samples import SamplePart, class_labels, labelled
 from bclightning.studies.summary import publish
 from bclightning.synthesis.augmentation import Synthesis
 
@@ -44,7 +44,7 @@ PUBLISHED = {
 }
 
 
-def draw_rows(gamma: float, majority: int, minority: int, rng: np.random.Generator) -> Part:
+def draw_rows(gamma: float, majority: int, minority: int, rng: np.random.Generator) -> SamplePart:
     """Each class has two modes, at ±4 along the first axis. The minority's upper one moves out by 12 gamma."""
     labels = class_labels(majority, minority)
     rows = rng.standard_normal((len(labels), len(MEAN))) @ cholesky(COVARIANCE) + np.outer(2 * labels - 1, MEAN)
@@ -56,11 +56,12 @@ def _replicate(gamma: float, seed: int) -> Scores:
     rng = np.random.default_rng(seed)
     counts = (MAJORITY, MINORITY), (MAJORITY // 3, MINORITY // 3), (TEST_ROWS, TEST_ROWS)
     train, validation, test = (Labelled(*draw_rows(gamma, *part, rng)) for part in counts)
-    problem, scores = Problem(train, validation, (0, 1), SYNTHESIS, Guards(), seed), {}
+    problem = Problem(train, validation, (0, 1), SYNTHESIS, Guards(), seed)
+    scores = {}
     for method in OBJECTIVES:
         model = Search(Trials(problem, use_folds=False), method, l2=0.0, calibrated=False).best()
         logits = class_logits(linear_logits(test.values, model.coefficients))
-        if method == "raw":  # the solver answers for balanced classes, and the paper scores models as trained
+        if not method_named(method).balances:  # the solver answers for balanced classes; the paper, as trained
             logits = shift_logits(logits, (1, 1), (MAJORITY, MINORITY))
         scores[method] = {
             "balanced_bce": balanced_mean(sample_losses(logits, test.labels), test.labels).value,

@@ -14,7 +14,7 @@ from bclightning.methods import OBJECTIVES
 from bclightning.studies import figures
 from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import ahead, matches
-from bclightning.studies.descent import Fit, Recipe, fit_together
+from bclightning.studies.descent import DescentFit, Recipe, fit_together
 from bclightning.studies.samples import FAMILIES, Sample, split_sample
 from bclightning.studies.summary import publish
 
@@ -42,7 +42,7 @@ def draw_sample(family: str, seed: int) -> Sample:
     return split_sample(rows, rng.binomial(1, expit(rows @ BETA)), seed)
 
 
-def _scores(fit: Fit) -> dict[str, float]:
+def _scores(fit: DescentFit) -> dict[str, float]:
     return {"beta_error": float(np.linalg.norm(fit.network.weights[0].numpy() - BETA))} | fit.diagnostics()
 
 

@@ -17,7 +17,7 @@ from bclightning.studies import figures
 from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import matches
 from bclightning.studies.descent import Recipe, fit_together
-from bclightning.studies.samples import Part, Sample, class_labels, labelled
+from bclightning.studies.samples import Sample, SamplePart, class_labels, labelled
 from bclightning.studies.summary import publish, select
 from bclightning.synthesis.batches import Batches
 
@@ -53,7 +53,7 @@ def exact_bias(rho: float) -> float:
 def draw_sample(seed: int) -> Sample:
     rng = np.random.default_rng(seed)
 
-    def part(majority: int, minority: int) -> Part:
+    def part(majority: int, minority: int) -> SamplePart:
         labels = class_labels(majority, minority)
         noise = stats.multivariate_normal(cov=COVARIANCE).rvs(len(labels), random_state=rng)
         return labelled(noise + np.outer(2 * labels - 1, MEAN), labels)

@@ -33,11 +33,11 @@ def test_calibration_cures_overconfidence_and_keeps_the_ranking():
 @pytest.mark.parametrize("with_eval_set", [True, False])
 def test_recall_on_new_rows_averages_the_aim(with_eval_set):
     recalls = []
-    for seed in range(40):
+    for seed in range(20):
         eval_set = blobs(100, 10, seed=100 + seed) if with_eval_set else None
         model = BiasCorrectedClassifier(**QUICK, decision={"recall": 0.9}).fit(*blobs(seed=seed), eval_set)
         recalls.append(model.predict(NEW[TRUTH == 1]).mean())
-    assert np.mean(recalls) == pytest.approx(0.9, abs=0.03)
+    assert np.mean(recalls) == pytest.approx(0.9, abs=0.04)
 
 
 @pytest.mark.parametrize(

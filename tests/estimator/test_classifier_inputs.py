@@ -67,7 +67,7 @@ def test_a_frames_coefficients_are_named_and_in_its_own_units():
 @pytest.mark.parametrize("method", ["bc", "auto"])
 def test_a_frame_is_read_alike_in_eval_set_and_after_pickling(method):
     (frame, labels), (new, truth) = patients(), patients(seed=1)
-    model = BiasCorrectedClassifier(method=method).fit(frame, labels, (new.iloc[:200, ::-1], truth[:200]))
+    model = BiasCorrectedClassifier(method=method, l2=0.01).fit(frame, labels, (new.iloc[:200, ::-1], truth[:200]))
     expected = model.predict_proba(new)
     assert expected[truth == "ill", 0].mean() > expected[truth == "well", 0].mean() + 0.1
     for alike in (new.iloc[:, ::-1].assign(more=1), new.astype({"ward": "category", "grade": int}), new.to_numpy()):
@@ -92,6 +92,7 @@ def test_a_column_that_gives_the_class_away_is_named():
         BiasCorrectedClassifier(**QUICK).fit(frame.assign(billed=labels == "ill"), labels)
 
 
+@pytest.mark.filterwarnings("ignore:Column 'id' follows")
 def test_a_frame_of_numbers_loses_no_column_and_equals_its_array():
     frame = pd.DataFrame(X, columns=list("abcd")).assign(id=np.arange(440), flag=X[:, 0] > 1, same=3)
     model = BiasCorrectedClassifier(**QUICK).fit(frame, Y)
@@ -160,8 +161,9 @@ def test_repeated_patients_do_not_make_the_model_overconfident():
     (traits, labels), (new, truth) = blobs(100, 20, 60, 0.1), blobs(1000, 1000, 60, 0.1, seed=1)
     patient = np.arange(120).repeat(5)
     visits = traits[patient] + 0.1 * np.random.default_rng(0).normal(size=(600, 60))
+    model = BiasCorrectedClassifier(method="syn")
     apart, together = (
-        log_loss(truth, BiasCorrectedClassifier().fit(visits, labels[patient], groups=groups).predict_proba(new))
+        log_loss(truth, model.fit(visits, labels[patient], groups=groups).predict_proba(new))
         for groups in (None, [f"P{k}" for k in patient])
     )
     assert together < 0.75 < 1 < apart
@@ -240,3 +242,27 @@ def test_rows_of_weight_zero_change_nothing_whatever_they_hold(mixed):
     plain = BiasCorrectedClassifier(**QUICK, calibrate=True).fit(frame, labels, (frame, labels))
     model = BiasCorrectedClassifier(**QUICK, calibrate=True).fit(*padded, (*padded, weights), sample_weight=weights)
     np.testing.assert_allclose(model.predict_proba(frame), plain.predict_proba(frame), atol=1e-6)
+
+
+@pytest.mark.parametrize("fill", [0.0, np.nan, 1.0])
+@pytest.mark.parametrize("beside", [{}, {"dense": X[:, 0]}, {"ward": np.where(X[:, 0] > 0, "east", "west")}], ids=list)
+@pytest.mark.parametrize("gaps", [False, True])
+def test_sparse_columns_are_read_like_dense_ones(fill, beside, gaps):
+    plain = pd.DataFrame({"a": X[:, 1].round(), "b": np.where(gaps & (X[:, 3] > 1), np.nan, X[:, 2])})
+    packed = plain.astype(pd.SparseDtype(float, fill)).assign(**beside)
+    plain = plain.assign(**beside)
+    expected = BiasCorrectedClassifier(**QUICK).fit(plain, Y).predict_proba(plain)
+    model = BiasCorrectedClassifier(**QUICK).fit(packed, Y, sample_weight=np.ones(440))
+    for new in (packed, plain):
+        np.testing.assert_allclose(model.predict_proba(new), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("width", [1, 3, 40])
+@pytest.mark.parametrize("cell", [np.array, list, tuple])
+def test_a_column_of_vectors_is_left_out_under_its_right_name(cell, width):
+    frame = pd.DataFrame(X, columns=list("abcd"))
+    cells = [cell(row) for row in np.random.default_rng(0).normal(size=(440, width)).tolist()]
+    with pytest.warns(DataWarning, match=r"'embedding' \(lists or vectors\).*a column"):
+        model = BiasCorrectedClassifier(**QUICK).fit(frame.assign(embedding=cells), Y)
+    expected = BiasCorrectedClassifier(**QUICK).fit(frame, Y).predict_proba(frame)
+    np.testing.assert_allclose(model.predict_proba(frame.assign(embedding=cells)), expected, atol=1e-5)

@@ -20,6 +20,7 @@ from bclightning.synthesis.copies import find_copies, fold_units
 X, Y = blobs(200, 30, features=10, shift=0.4)
 ROWS = np.arange(230)
 COPIED = {
+    "a few rows twice": np.r_[ROWS, ROWS[::40]],
     "rare rows four times": np.r_[ROWS, np.flatnonzero(Y).repeat(3)],
     "every row twice": np.tile(ROWS, 2),
     "oversampled to balance": np.r_[ROWS, np.random.default_rng(0).choice(np.flatnonzero(Y), 170)],

@@ -12,7 +12,8 @@ from sklearn.tree import ExtraTreeRegressor
 from support import blobs
 
 from bclightning.errors import DataWarning
-from bclightning.estimator import trees
+from bclightning.estimator import fitting, trees
+from bclightning.estimator.auto import blend
 from bclightning.estimator.fitting import Problem, fit_heads
 from bclightning.estimator.linear import LinearFits
 from bclightning.estimator.paths import Shape, fit_paths
@@ -27,11 +28,6 @@ from bclightning.rows import Labelled, Rows
 from bclightning.scoring.calibration import balanced_shares
 from bclightning.scoring.selection import balanced_mean
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
-
-
-@pytest.fixture(autouse=True)
-def small_forests(monkeypatch):
-    monkeypatch.setattr(trees, "MOST_TREES", 50)
 
 
 def labelled(*arrays):
@@ -140,6 +136,7 @@ def test_groups_keep_repeated_patients_from_making_auto_bold():
     assert loss(honest.head, *test) < 0.75 < 1 < loss(bold.head, *test)
 
 
+@pytest.mark.slow
 def test_methods_share_their_held_out_rows_and_do_not_change_each_other():
     train, validation = blobs(200, 30), blobs(60, 10, seed=1)
     together = fit_heads(problem(train, validation), SOLVABLE)
@@ -311,3 +308,22 @@ def test_auto_does_not_rest_on_float32_decompositions_which_can_fail(generator, 
     rows, labels = corners(600, 0)
     (fit,) = fit_heads(problem(((rows - 1e4).astype(np.float32), labels), generator=generator), ["auto"]).values()
     assert held_out_loss(fit) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("features", "generator", "centres", "linear"),
+    [
+        (4, "smote", 8, ["weighted"]),
+        (4, SMOTE(k=3), 8, ["bc", "weighted"]),
+        (150, "smote", 8, ["borrowed"]),
+        (4, "smote", 0, ["weighted", "borrowed"]),
+    ],
+    ids=["table", "a generator of the user's", "wide", "linear only"],
+)
+def test_autos_linear_members_suit_the_data_and_the_settings(features, generator, centres, linear, monkeypatch):
+    seen = []
+    monkeypatch.setattr(fitting, "blend", lambda *given: seen.extend(given[1]) or blend(*given))
+    data = problem(blobs(100, 20, features), blobs(200, 200, features, seed=1), generator)
+    fit = fit_heads(data, ["auto"], centres=centres)["auto"]
+    assert [member.name for member in seen if isinstance(member.model, torch.Tensor)] == linear
+    assert math.isnan(fit.synthetic_gain) == (linear == ["weighted"])

@@ -2,6 +2,7 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import torch
 from imblearn import over_sampling
@@ -186,3 +187,32 @@ def test_identical_rows_get_one_warning():
 def test_misuse_is_explained(generator, rows, message):
     with pytest.raises(InputError, match=message):
         generator.fit_resample(rows, Y)
+
+
+NESTED = {
+    "arrays": list(X),
+    "tensors": list(torch.from_numpy(X)),
+    "tuples": [tuple(row) for row in X],
+    "ragged lists with gaps": [None if k % 9 == 0 else list(range(k)) for k in range(200)],
+    "dicts": [{"row": k} for k in range(200)],
+    "Arrow lists": pd.array(X.tolist(), pd.ArrowDtype(pa.list_(pa.float64()))),
+}
+
+
+@pytest.mark.parametrize("cells", NESTED.values(), ids=NESTED)
+def test_cells_that_hold_collections_are_copied_from_a_parent(cells):
+    table = pd.DataFrame({"x": X[:, 0], "extra": pd.Series(cells)})
+    with pytest.warns(DataWarning, match="'extra' hold lists or vectors"):
+        rows, _, parents = SMOTE().fit_resample(table, Y, return_parents=True)
+    assert list(map(str, rows["extra"][200:])) == list(map(str, table["extra"].iloc[parents[:, 0]]))
+    with pytest.raises(InputError, match="'extra'"):
+        SMOTE().fit_resample(table[["extra"]], Y)
+
+
+@pytest.mark.parametrize("fill", [0.0, np.nan, 1.0])
+def test_sparse_columns_are_resampled_like_dense_ones_and_stay_sparse(fill):
+    plain = pd.DataFrame({"a": X[:, 0].round(), "b": np.where(X[:, 2] > 1, np.nan, X[:, 1]), "c": X[:, 2] > 0})
+    kinds = {"a": pd.SparseDtype(float, fill), "b": pd.SparseDtype(float, fill), "c": pd.SparseDtype(bool, True)}
+    expected, rows = (SMOTE(random_state=0).fit_resample(one, Y)[0] for one in (plain, plain.astype(kinds)))
+    assert rows.dtypes.to_dict() == kinds
+    np.testing.assert_array_equal(rows.to_numpy(float), expected.to_numpy(float))
