@@ -38,7 +38,7 @@ class LowestLoss(Callback):
     value = np.inf
 
     def on_validation_start(self, trainer: Trainer, module: BiasCorrectedModule) -> None:
-        means = module._session.monitor.sums / module._session.monitor.steps
+        means = module._session.loss_monitor.sums / module._session.loss_monitor.steps
         self.value = np.minimum(self.value, means.min().item() if means.isfinite().all() else np.nan)
 
 

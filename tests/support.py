@@ -9,12 +9,17 @@ import sys
 import time
 import urllib.request
 from contextlib import contextmanager, nullcontext
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 from lightning import Trainer
+from lightning.fabric.utilities import registry
+
+# Each Trainer would search every installed package for callbacks, which takes longer than a small fit.
+registry.entry_points = cache(registry.entry_points)
 
 ROOT = Path(__file__).parents[1]
 TABLE = ["+experiment=table", "data.path=patients.csv", "data.target=outcome", "trainer.max_epochs=4"]

@@ -30,7 +30,7 @@ class CandidateModule(LightningModule):
         copies: Candidates 1, 2, ...
         strengths: Each candidate's multiplier of Δ̂₀.
         encoder: What all candidates share, or None.
-        custom_loss: The user's own loss, or None.
+        given_loss: The user's own loss, or None.
         outcome: All state that is no weight.
         classes: The labels, in the order of the outputs, once the module has seen data or a checkpoint.
     """
@@ -41,7 +41,7 @@ class CandidateModule(LightningModule):
     copies: nn.ModuleList
     strengths: Sequence[float]
     encoder: Any
-    custom_loss: Callable[[Tensor, Tensor], Tensor] | None
+    given_loss: Callable[[Tensor, Tensor], Tensor] | None
     outcome: ModuleState
     classes: np.ndarray | None
     l2: float | None

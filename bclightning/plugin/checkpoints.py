@@ -97,8 +97,8 @@ def upgrade_pickle(attributes: dict[str, Any]) -> dict[str, Any]:
         for name in _FIT_ATTRIBUTES_V1:
             attributes.pop(name, None)
         attributes = {"classes": None, "encoder": None, "outcome": ModuleState.from_dict(stored)} | attributes
-    if "custom_loss" not in attributes["_modules"]:
-        attributes.setdefault("custom_loss", None)
+    if "given_loss" not in attributes["_modules"]:
+        attributes.setdefault("given_loss", None)
     return attributes
 
 

@@ -109,7 +109,7 @@ class BiasCorrectedModule(CandidateModule):
         self.network = network
         self.copies = nn.ModuleList(duplicate(network) for _ in self.strengths[1:])
         self.encoder = encoder
-        self.custom_loss = loss
+        self.given_loss = loss
         if encoder is not None:
             check_network(encoder, "encoder")
             self.has_encoder = True
@@ -193,8 +193,8 @@ class BiasCorrectedModule(CandidateModule):
             self._session = None
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
-        if self.custom_loss is None:  # predicting does not need the loss
-            kept = {name: value for name, value in state_dict.items() if not name.startswith("custom_loss.")}
+        if self.given_loss is None:  # predicting does not need the loss
+            kept = {name: value for name, value in state_dict.items() if not name.startswith("given_loss.")}
             state_dict = versioned_like(state_dict, kept)
         match_pruning(self, state_dict)
         return super().load_state_dict(state_dict, *args, **kwargs)

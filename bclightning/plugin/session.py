@@ -38,11 +38,11 @@ class FitSession:
         module.outcome = ModuleState(describe(module, data))
         _start_alike(module, data)
         self.step = _step_class(module, data)(module, data)
-        self.monitor = LossMonitor(module, self.step)
+        self.loss_monitor = LossMonitor(module, self.step)
         self.sync = SyncCandidates(module)
-        selection = StrengthSelection(self.step, metrics, self.monitor)
+        selection = StrengthSelection(self.step, metrics, self.loss_monitor)
         self.restore_best = RestoreBest(selection, own_loading)
-        self.callbacks = [self.sync, self.monitor, selection, self.restore_best]
+        self.callbacks = [self.sync, self.loss_monitor, selection, self.restore_best]
         _log_synthesis(module, data)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -50,16 +50,16 @@ class FitSession:
         module = self.module
         with seeded(module.device, self.seed, "dropout", module.current_epoch, batch_idx, module.global_rank):
             losses = self.step.losses(batch, batch_idx)
-        self.monitor.add(losses.detach())
+        self.loss_monitor.add(losses.detach())
         return losses.sum()
 
     def state_dict(self) -> dict[str, Any]:
         """What resuming needs beside the module's own state. Checkpoints hold these keys."""
-        return {"bank": self.step.state_dict(), "tally": self.monitor.progress(), "optimizers": self.sync.layout()}
+        return {"bank": self.step.state_dict(), "tally": self.loss_monitor.progress(), "optimizers": self.sync.layout()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.step.load_state_dict(state["bank"])
-        self.monitor.load_progress(state["tally"])
+        self.loss_monitor.load_progress(state["tally"])
         self.sync.load_layout(state["optimizers"])
 
 

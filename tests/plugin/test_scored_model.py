@@ -176,6 +176,13 @@ def test_the_users_logger_gets_the_settings_and_the_rankings(tmp_path, way):
     assert logged["train/delta0"] != 0
 
 
+def test_rows_are_not_ranked_if_nothing_reads_the_result():
+    module, data, _ = build("encoder", method="adjusted")
+    runner = trainer(1)
+    runner.fit(module, data)
+    assert set(runner.callback_metrics) == {"train/loss", "val/balanced_bce"}
+
+
 def test_the_optimisers_own_decay_is_kept_unless_l2_is_given():
     def decays(**options):
         optimizer = partial(torch.optim.AdamW, weight_decay=0.05)

@@ -37,18 +37,18 @@ class StrengthSelection(Callback):
     Args:
         step: Knows the module and its data, and scores training rows.
         metrics: Scores the validation rows.
-        monitor: Knows which candidates have run away.
+        loss_monitor: Knows which candidates have run away.
 
     Attributes:
         latest: For checkpoints with a monitor: the step of the last validation, and the model that was logged for it.
     """
 
-    def __init__(self, step: TrainingStep, metrics: EvaluationMetrics, monitor: LossMonitor) -> None:
+    def __init__(self, step: TrainingStep, metrics: EvaluationMetrics, loss_monitor: LossMonitor) -> None:
         self.module = step.module
         self.data = step.data
         self.step = step
         self.metrics = metrics
-        self.monitor = monitor
+        self.loss_monitor = loss_monitor
         self.latest: tuple[int, SelectionState] | None = None
         self._winner: Winner | None = None
 
@@ -82,14 +82,14 @@ class StrengthSelection(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Resumed from an epoch's last step, Lightning skips that epoch's end. It may have been the best."""
-        epoch = self.monitor.epoch
-        if not self.monitor.steps or epoch == trainer.current_epoch:
+        epoch = self.loss_monitor.epoch
+        if not self.loss_monitor.steps or epoch == trainer.current_epoch:
             return
-        self.monitor.find_runaways(trainer)
+        self.loss_monitor.find_runaways(trainer)
         if self._validates_after(trainer, epoch):
             winner = self._make_up_validation(trainer, epoch)
             self.module.outcome.record(epoch, {SCORE: winner.score})
-        self.module.outcome.record(epoch, self.monitor.close_epoch(trainer))
+        self.module.outcome.record(epoch, self.loss_monitor.close_epoch(trainer))
 
     def on_validation_batch_end(
         self,
@@ -113,7 +113,7 @@ class StrengthSelection(Callback):
             self.module.log_dict(self.further_scores(winner), sync_dist=trainer.world_size > 1)
 
     def _choose(self, trainer: Trainer) -> Winner:
-        self.monitor.find_runaways(trainer)
+        self.loss_monitor.find_runaways(trainer)
         validation = self.metrics.balanced(self.metrics.gather())
         self._warn_of_absent_classes(validation[0])
         selection = self.module.outcome.contest

@@ -78,19 +78,22 @@ class InputBankStep(BankStep):
 
     def _find_again(self, described: dict[str, dict[str, Any]]) -> dict[str, Tensor] | None:
         """The tensors that `state_dict` described, or None if a row is in none of the recent batches."""
-        tensors = {name: torch.zeros(one["shape"], dtype=one["dtype"]) for name, one in described.items()}
+        first = next(iter(described.values()))
+        self._epoch = first["epoch"]
+        unfilled = _digest(torch.zeros(first["shape"][1:], dtype=first["dtype"]))
+        tensors = {}
         missing: dict[str, list[Tensor]] = defaultdict(list)
-        for name, rows in tensors.items():
-            for digest, slot in zip(described[name]["digests"], rows, strict=True):
-                missing[digest].append(slot)
-        missing.pop(_digest(slot), None)  # the slots that the bank has not filled are zeros already
-        self._epoch = next(iter(described.values()))["epoch"]
+        for name, description in described.items():
+            tensors[name] = torch.zeros(description["shape"], dtype=description["dtype"])
+            for digest, slot in zip(description["digests"], tensors[name], strict=True):
+                if digest != unfilled:
+                    missing[digest].append(slot)
         for row in self._recent_rows():
+            for slot in missing.pop(_digest(row.to(first["dtype"])), ()):
+                slot.copy_(row)
             if not missing:
-                break
-            for wanted in missing.pop(_digest(row.to(slot.dtype)), ()):
-                wanted.copy_(row)
-        return None if missing else tensors
+                return tensors
+        return None
 
     def _recent_rows(self) -> Iterator[Tensor]:
         """All ranks' inputs, from the latest epoch back to the oldest that can have reached the bank."""

@@ -36,8 +36,8 @@ class LogitStep(TrainingStep):
         if not method.takes_loss:
             counts = torch.bincount(data.row_source.training_labels())
             self.criterion = make_criterion(method.name, counts, reduction="none")
-        elif module.custom_loss is not None:
-            self.criterion = module.custom_loss
+        elif module.given_loss is not None:
+            self.criterion = module.given_loss
         else:
             raise InputError(f"The method {method.name} trains with your own loss. Pass it as loss=.")
         self._logs_delta0 = method.corrects or method.takes_loss
