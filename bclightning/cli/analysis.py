@@ -33,7 +33,8 @@ class Analysis:
     """One run of a command that tries several methods on a table."""
 
     def __init__(self, settings: AnalysisSettings, config: DictConfig, command: str) -> None:
-        self.settings, self.command = settings, command
+        self.settings = settings
+        self.command = command
         self.folder = Path(HydraConfig.get().runtime.output_dir)
         self.given = flatten(effective(plain_config(config)))
         if settings.tracking.enabled:

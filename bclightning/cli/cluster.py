@@ -20,7 +20,8 @@ def started_as_rank() -> bool:
 
 def settle_rank(can_share: bool) -> None:
     """After this, RANK is only set in a process that shares its job with others."""
-    rank, size = os.environ.get("RANK"), os.environ.get("WORLD_SIZE", "1")
+    rank = os.environ.get("RANK")
+    size = os.environ.get("WORLD_SIZE", "1")
     if rank is None or (can_share and started_as_rank()):
         return
     del os.environ["RANK"]
@@ -54,7 +55,8 @@ def surviving_lost_jobs(on_lost: Callable[[DictConfig, str], None]) -> Iterator[
             on_lost(_config_of(job), reason)
             return [JobReturn(status=JobStatus.COMPLETED)]
 
-    original, Job.results = Job.results, results  # type: ignore[method-assign, assignment]
+    original = Job.results
+    Job.results = results  # type: ignore[method-assign, assignment]
     try:
         yield
     finally:
@@ -64,8 +66,10 @@ def surviving_lost_jobs(on_lost: Callable[[DictConfig, str], None]) -> Iterator[
 def _config_of(job: Any) -> DictConfig:
     """As the job composed it, or would have if it was cancelled in the queue."""
     submitted = job.submission()
-    launcher, (overrides, _, number, *_) = submitted.function, submitted.args
+    launcher = submitted.function
+    overrides, _, number, *_ = submitted.args
     config: DictConfig = launcher.hydra_context.config_loader.load_sweep_config(launcher.config, overrides)
     with open_dict(config.hydra.job):
-        config.hydra.job.id, config.hydra.job.num = job.job_id, number
+        config.hydra.job.id = job.job_id
+        config.hydra.job.num = number
     return config

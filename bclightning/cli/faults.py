@@ -47,7 +47,8 @@ def explain(error: BaseException) -> str | None:
 
 def _of_unknown_key(error: ConfigAttributeError) -> str:
     """Hydra would only advise a plus sign, which is right for a key that some class reads and no file lists."""
-    key, group = str(error.full_key), error.parent_node if isinstance(error.parent_node, DictConfig) else {}
+    key = str(error.full_key)
+    group = error.parent_node if isinstance(error.parent_node, DictConfig) else {}
     if str(group.get("_target_")).endswith(".load_digits"):
         return f"The bundled digits have no {key}. For data of your own, add +experiment=table or +experiment=images."
     prefix = key.removesuffix(str(error.key))

@@ -57,9 +57,13 @@ def run_on_all_devices(job: JobFolder, settings: TrainSettings) -> None:
 
 
 def _process_count(trainer: TrainerSettings) -> int:
-    devices, gpus = trainer.arguments()["devices"], torch.cuda.device_count() if uses_cuda(trainer) else None
-    count = len(devices) if isinstance(devices, list) else (gpus or 1) if devices in ("auto", -1) else int(devices)
-    needed = max(devices) + 1 if isinstance(devices, list) else count
+    devices = trainer.arguments()["devices"]
+    gpus = torch.cuda.device_count() if uses_cuda(trainer) else None
+    if isinstance(devices, list):
+        count = len(devices)
+        needed = max(devices) + 1
+    else:
+        count = needed = (gpus or 1) if devices in ("auto", -1) else int(devices)
     if gpus is not None and needed > gpus:
         remedy = unusable_gpu() or "Ask for fewer, or try trainer=ddp_cpu."
         raise InputError(f"trainer.devices asks for {needed} GPUs, and there are {gpus}. {remedy}")
@@ -111,8 +115,10 @@ def _failure(codes: list[int | None], scratch: Path) -> InputError:
 
 def _run_rank(job: JobFolder, settings: TrainSettings, meeting_place: Path | None = None) -> None:
     """Without a `meeting_place`, the ranks meet at the address that their launcher gave them."""
-    cuda, devices = uses_cuda(settings.trainer), settings.trainer.arguments()["devices"]
-    rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    cuda = uses_cuda(settings.trainer)
+    devices = settings.trainer.arguments()["devices"]
+    rank = int(os.environ["RANK"])
+    size = int(os.environ["WORLD_SIZE"])
     local_rank = int(os.environ.setdefault("LOCAL_RANK", "0"))
     if cuda:
         torch.cuda.set_device(devices[local_rank] if isinstance(devices, list) else local_rank)

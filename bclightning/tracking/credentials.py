@@ -18,7 +18,8 @@ def hide_password(uri: str) -> str:
 
 def connectable(uri: str) -> str:
     """The URI to give MLflow. An HTTP login goes by MLflow's own variables, since it quotes URIs in errors."""
-    uri, password = hide_password(uri), os.environ.get(_VARIABLE, "")
+    uri = hide_password(uri)
+    password = os.environ.get(_VARIABLE, "")
     if login := re.match(rf"(https?://)([^/:@]*):{_MASK}@(.*)", uri):
         os.environ["MLFLOW_TRACKING_USERNAME"] = unquote(login[2])
         os.environ["MLFLOW_TRACKING_PASSWORD"] = unquote(password)

@@ -45,7 +45,8 @@ def save_model(folder: Path, target: Path, run_id: str | None = None) -> None:
     `pyfunc.save_model` would take a second to scan the environment, and would add the working folder's uv.lock, from
     which a server then installs whatever it names.
     """
-    data, python = f"data/{folder.name}", platform.python_version()
+    data = f"data/{folder.name}"
+    python = platform.python_version()
     shutil.copytree(folder, target / data)
     shutil.copytree(_PACKAGE, target / "code" / _PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__", "conf"))
     description = read_json(folder / "model.json")

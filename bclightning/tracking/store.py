@@ -25,6 +25,8 @@ _KEY_TAG = "bclightning.key"
 
 
 class Store:
+    """The MLflow store at `uri`. An SQLite file is created if it is missing."""
+
     def __init__(self, uri: str) -> None:
         self.client = open_database(uri) if uri.startswith(SQLITE) else MlflowClient(connectable(uri))
 
@@ -107,7 +109,8 @@ class Store:
 
 def _dataset(record: Record) -> Dataset | None:
     """Its name, digest and size. No row and no column name leaves the machine this way."""
-    name, digest = record.params.get("dataset"), record.params.get("data_fingerprint")
+    name = record.params.get("dataset")
+    digest = record.params.get("data_fingerprint")
     if name is None or not digest:
         return None
     rows = sum(int(record.params.get(f"n_{part}", 0)) for part in ("train", "val", "test"))

@@ -51,7 +51,8 @@ class Tracker:
 
     def __init__(self, settings: TrackingSettings, folder: Path, lock_folder: Path | None = None) -> None:
         self.uri = tracking_uri(settings.uri) if settings.enabled else None
-        self.folder, self.lock_folder = folder.absolute(), (lock_folder or folder).absolute()
+        self.folder = folder.absolute()
+        self.lock_folder = (lock_folder or folder).absolute()
         self.failure: str | None = None
         self._runs: dict[str, _Run] = {}
         self._experiments: dict[str, tuple[str, str]] = {}
@@ -77,8 +78,8 @@ class Tracker:
 
     def abandon(self, status: str) -> None:
         with self._guarded() as active:
-            for run in self._runs.values() if active else ():
-                if not run.finished:
+            for run in self._runs.values():
+                if active and not run.finished:
                     self._call("end", run.id, status)
 
     def directions(self) -> str | None:
@@ -134,7 +135,8 @@ def upload_folder(root: Path, uri: str | None) -> tuple[int, int]:
         tracker = Tracker(TrackingSettings(uri=uri), folder, root)
         for record in saved_records(folder):
             with warnings.catch_warnings(action="ignore", category=DataWarning):
-                sent, total = sent + tracker.publish(record), total + 1
+                sent += tracker.publish(record)
+            total += 1
             if tracker.failure:
                 raise InputError(f"{tracker.failure} Check it and retry.")
     if not total:

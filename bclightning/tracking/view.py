@@ -10,7 +10,8 @@ from bclightning.tracking.records import now
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 
 _RANKING = "metrics.`validated/val_balanced_bce`"
-_SCORES = {_RANKING: 215, "metrics.`test/balanced_bce`": 160, "metrics.`test/roc_auc`": 125, "params.`method`": 90}
+_TEST_LOSS = "metrics.`test/balanced_bce`"
+_SCORES = {_RANKING: 215, _TEST_LOSS: 160, "metrics.`test/roc_auc`": 125, "params.`method`": 90}
 _CONTEXT = {
     "params.`generator`": 100,
     "params.`rho`": 60,
@@ -25,12 +26,15 @@ _SWEPT_WIDTH = 130
 def updated_view(stored: str | None, swept: Sequence[str] = ()) -> str | None:
     """The new value of the experiment's tag, or None if the `stored` one serves.
 
-    A view without the validation loss is an earlier release's, which ranked by the test loss. It is made anew, and
-    keeps its columns. Any other is only given the `swept` parameters that it lacks.
+    Earlier releases ranked by the test loss and did not show the validation loss. Such a view is ranked anew and keeps
+    its columns. Any other may be a user's, and is only given the `swept` parameters that it lacks.
     """
-    state = _state(stored)
+    try:
+        state: dict[str, Any] = {} if stored is None else dict(json.loads(json.loads(stored)["state"]))
+    except (ValueError, LookupError, TypeError):  # the UI compresses a view that a user saves
+        return None
     columns = list(state.get("selectedColumns", ()))
-    if _RANKING not in columns:
+    if _RANKING not in columns and state.get("orderByKey", _TEST_LOSS) == _TEST_LOSS:
         columns = list(dict.fromkeys([*_SCORES, *_CONTEXT, *columns]))
         # In any order but that of their start, a sweep's runs are listed, not folded into their parent.
         state |= {"orderByKey": _RANKING, "orderByAsc": True, "columnOrder": columns}
@@ -43,11 +47,3 @@ def updated_view(stored: str | None, swept: Sequence[str] = ()) -> str | None:
     state["columnWidths"] = _SCORES | _CONTEXT | dict.fromkeys(added, _SWEPT_WIDTH) | state.get("columnWidths", {})
     # MLflow 3.18 lists the named `state`, and earlier ones read the top level.
     return json.dumps(state | {"name": "Scores", "createdAt": now(), "state": json.dumps(state)})
-
-
-def _state(stored: str | None) -> dict[str, Any]:
-    """Empty for a view that cannot be read, such as one that the UI has compressed."""
-    try:
-        return dict(json.loads(json.loads(stored or "")["state"]))
-    except (ValueError, LookupError, TypeError):
-        return {}

@@ -96,6 +96,7 @@ def test_an_earlier_releases_view_is_ranked_by_validation_and_a_users_own_order_
     assert view["orderByKey"] == json.loads(stored)["orderByKey"] == "metrics.`validated/val_balanced_bce`"
     assert {"params.`optimizer.lr`", "params.`n0`", "metrics.`test/roc_auc`"} <= set(view["selectedColumns"])
     assert updated_view(stored, ["optimizer.lr"]) is None
+    assert updated_view(json.dumps({"name": "Scores", "state": "deflate;eJw"}), ["other"]) is None
     assert json.loads(updated_view(tag(view | {"orderByKey": "mine"}), ["other"]))["orderByKey"] == "mine"
 
 

@@ -28,7 +28,8 @@ class Survey:
     def add_numbers(self, values: np.ndarray, low: float, high: float, scale: float) -> None:
         """`low` to `high` is the training range."""
         known = values[~np.isnan(values)]
-        self.rows, self.empty = self.rows + len(values), self.empty + len(values) - len(known)
+        self.rows += len(values)
+        self.empty += len(values) - len(known)
         if len(known) and scale:
             self.low, self.high = min(self.low, known.min()), max(self.high, known.max())
             if self.low < low or self.high > high:

@@ -135,7 +135,8 @@ class TableEncoder:
 
         A `DataWarning` names each column that is empty, far from its training range, or has lost its unit.
         """
-        columns, width = _select(frame, list(self.features)), len(self.feature_names)
+        columns = _select(frame, list(self.features))
+        width = len(self.feature_names)
         if len(frame) * width > MAX_CELLS:
             raise InputError(
                 f"{len(frame):,} rows would be encoded in {width:,} columns, and the limit is {MAX_CELLS:,} cells. "
@@ -159,7 +160,8 @@ class TableEncoder:
 
     def decode(self, matrix: np.ndarray, like: pd.DataFrame, seed: int) -> pd.DataFrame:
         """Give encoded rows the user's columns and units. A pooled level takes a rare value of the real rows `like`."""
-        matrix, rng = np.asarray(matrix), np.random.default_rng(seed)
+        matrix = np.asarray(matrix)
+        rng = np.random.default_rng(seed)
         if matrix.ndim != 2 or matrix.shape[1] != len(self.feature_names):
             raise InputError(
                 f"Encoded rows have {len(self.feature_names)} columns, but these have shape {matrix.shape}."

@@ -50,7 +50,8 @@ class NumberFeature:
 
     @classmethod
     def fit(cls, series: pd.Series, *, lenient: bool) -> "NumberFeature":
-        name, measures = str(series.name), as_measures(series)
+        name = str(series.name)
+        measures = as_measures(series)
         unit = measures.unit
         values = _checked(series, measures.values, measures.unreadable | measures.other_than(unit), lenient, unit)
         missing = np.isnan(values)
@@ -206,7 +207,9 @@ class CategoryFeature:
         if holds_durations(series) and not any(isinstance(level, str) for level in self.levels):
             series = as_ticks(series)
         codes, values, words = written_levels(series)
-        keys, other, markers = level_keys([*values, None]), len(self.levels), _markers(self.levels)
+        keys = level_keys([*values, None])
+        other = len(self.levels)
+        markers = _markers(self.levels)
         trained = Counter(level_keys(self.levels))
         known = {key: position for position, key in enumerate(level_keys(self.levels)) if trained[key] == 1}
         known = dict.fromkeys(markers, known.get("", other)) | known
@@ -260,9 +263,11 @@ def _markers(levels: list[Level] | list[Level | None]) -> frozenset[str]:
 
 
 def _checked(series: pd.Series, values: np.ndarray, unreadable: np.ndarray, lenient: bool, unit: str) -> np.ndarray:
-    name, values = str(series.name), np.where(unreadable, np.nan, values)
+    name = str(series.name)
+    values = np.where(unreadable, np.nan, values)
     if unreadable.any() and not lenient:
-        listed, numbers = as_setting(name), f"numbers in {unit}" if unit else "numbers"
+        listed = as_setting(name)
+        numbers = f"numbers in {unit}" if unit else "numbers"
         raise InputError(
             f"Column {name!r} holds {numbers}, but {unreadable.sum():,} of its cells cannot be read as one: "
             f"{name_cells(series, unreadable)}. Correct them, or train with data.numeric={listed} to count them as "

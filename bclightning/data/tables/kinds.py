@@ -78,7 +78,8 @@ def _holds_long_vectors(series: pd.Series) -> bool:
 def _text_kind(series: pd.Series, positions: np.ndarray) -> Kind:
     values, unreadable = as_numbers(series, booleans=False)
     codes, text, counts = distinct_text(series)
-    known, filled = ~np.isnan(values), counts.sum()
+    known = ~np.isnan(values)
+    filled = counts.sum()
     if not known.any() and not unreadable.any():
         return "category" if filled else "empty"
     by_cell = np.full(len(text), np.nan)
@@ -110,7 +111,8 @@ def _text_kind(series: pd.Series, positions: np.ndarray) -> Kind:
 def _is_measured(series: pd.Series, distinct: int) -> bool:
     """Whether the cells are numbers in one unit, or detection limits. A few such values are doses or bands."""
     measures = as_measures(series, booleans=False)
-    known, unit = ~np.isnan(measures.values), measures.unit
+    known = ~np.isnan(measures.values)
+    unit = measures.unit
     if distinct <= (2 if cells.fractions(measures.values).any() else 10) or known.sum() < 4 * measures.unreadable.sum():
         return False
     odd = measures.unreadable | measures.other_than(unit) | (measures.bare if unit not in ("", "%") else False)
@@ -141,8 +143,11 @@ def _number_kind(name: str, values: np.ndarray, positions: np.ndarray) -> Kind:
         return "empty"
     if not np.isfinite(values).all() or cells.fractions(values).any():
         return "number"
-    low, high, count, distinct = float(values.min()), float(values.max()), len(values), len(pd.unique(values))
-    serial_days, year_month_day = low > 10_000 and high < 80_000, low > 1900_00_00 and high < 2100_00_00
+    low, high = float(values.min()), float(values.max())
+    count = len(values)
+    distinct = len(pd.unique(values))
+    serial_days = low > 10_000 and high < 80_000
+    year_month_day = low > 1900_00_00 and high < 2100_00_00
     if "date" in _words(name).split() and (serial_days or year_month_day):
         return "date"
     counts_rows = count >= 10 and np.ptp(values - positions) == 0

@@ -82,7 +82,8 @@ def as_measures(series: pd.Series, *, booleans: bool = True, durations: bool = F
     groups = [(keys == key).to_numpy(bool, na_value=False) for key in commonest[:5]]
     units = {written[np.argmax(counts * group)]: np.append(group, False)[codes] for group in groups}
     values[keys.isin(commonest[5:]).to_numpy()] = np.nan  # so many units are words, as in an address
-    unreadable, bare = cells.present(text) & np.isnan(values), known & keys.isna().to_numpy() & ~limit & (values != 0)
+    unreadable = cells.present(text) & np.isnan(values)
+    bare = known & keys.isna().to_numpy() & ~limit & (values != 0)
     percent = bool((known & cells.matches(text, "%") & keys.isna().to_numpy()).any())
     return Measures(
         np.append(values, np.nan)[codes],

@@ -8,7 +8,14 @@ from pathlib import Path
 from typing import Any
 
 _NEEDED = ("results.csv", "curves.json", "config.yaml")
-_IF_KEPT = ("predictions.csv", "synthetic.csv", "tracking/*.json", "models/*/*.json", "models/*/*.safetensors")
+_IF_KEPT = (
+    "predictions.csv",
+    "synthetic.csv",
+    "test_sets.csv",
+    "tracking/*.json",
+    "models/*/*.json",
+    "models/*/*.safetensors",
+)
 
 
 def damaged_file(folder: Path, state: Mapping[str, Any]) -> Path | None:

@@ -74,7 +74,8 @@ class JobFolder:
 
         What other settings or other data left there, and a damaged job, are moved aside and never deleted.
         """
-        state, kept = self.state(), {}
+        state = self.state()
+        kept = {}
         if not state:
             kept = self._clear_unclaimed()
         elif state["digest"] != digest(self.config) or fingerprint not in (None, state.get("fingerprint", fingerprint)):
@@ -82,7 +83,8 @@ class JobFolder:
             state = {}
         elif state["status"] == "finished" and (file := damaged_file(self.path, state)):
             self._move_damaged(file)
-            state, kept = {}, {name: state[name] for name in ("key", "fingerprint")}
+            kept = {name: state[name] for name in ("key", "fingerprint")}
+            state = {}
         if not state:
             state = {"key": uuid.uuid4().hex, "digest": digest(self.config), "settings": effective(self.config)} | kept
             self.update(format_version=FORMAT_VERSION, name=self.name, status="unfinished", **state)
