@@ -11,7 +11,8 @@ from scipy import stats
 from support import ROOT, TABLE, TINY_ECHONET, command, mlflow_runs
 
 from bclightning.files import read_json
-from bclightning.reports.sweeps import read_sweep, trends
+from bclightning.reports.summaries import trends
+from bclightning.reports.sweeps import read_sweep
 
 QUICK = [*TABLE[:3], "methods=[syn,bc_paper]", "hydra.sweep.dir=sweep"]
 
@@ -175,6 +176,7 @@ def test_parallel_jobs_share_one_new_database_and_one_encoder(workdir, capfd):
     import bclightning.tracking.store  # noqa: F401  so that the forks have it
 
     arguments = [*TINY_ECHONET, "data.phantom_videos=100", "methods=[syn]", "tracking.log_model=false"]
+    arguments += ["+trainer.logger={_target_:lightning.pytorch.loggers.CSVLogger,save_dir:'${hydra:sweep.dir}'}"]
     jobs = [["-m", *arguments, f"rho={rho}", f"hydra.sweep.dir={rho}"] for rho in (1, 0.5)]
     assert train_side_by_side(*jobs) == [0, 0]
     assert capfd.readouterr().out.count("Training the encoder") == 1

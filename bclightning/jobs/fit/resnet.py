@@ -41,7 +41,9 @@ def shared_resnet(
     trainer = replace(settings.trainer, max_epochs=settings.encoder.max_epochs, precision=precision)
     settings = replace(settings, trainer=trainer)
     parts = [torch.from_numpy(part) for part in (split.train, split.val)] + [torch.tensor(labels)]
-    key = [context.data_key, parts, settings.seed, asdict(settings.encoder), trainer.arguments(), world_size()]
+    # A logger changes no weight, and may name a folder that differs for each job of a sweep.
+    arguments = {name: value for name, value in trainer.arguments().items() if name != "logger"}
+    key = [context.data_key, parts, settings.seed, asdict(settings.encoder), arguments, world_size()]
     entry = Entry(context.cache_dir, "backbones", key)
     with entry.lock if is_first() else nullcontext():
         stored = decided_by_first(entry.read)
