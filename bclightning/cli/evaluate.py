@@ -25,6 +25,7 @@ from bclightning.scoring.priors import class_ratio, shift_logits
 from bclightning.settings.commands import EvaluateSettings
 
 _OUTPUTS = ("metrics.csv", "metrics.tex", "report.html")
+_LONGEST_NAME = 28
 
 
 def evaluate_models(config: DictConfig) -> None:
@@ -72,18 +73,22 @@ def evaluate_models(config: DictConfig) -> None:
 
 
 def _named_folders(given: str | Sequence[str] | None) -> dict[str, Path]:
-    """Each model is named by as many of its path's last parts as tell it from the others, but for "models"."""
+    """Models are named by their folders, or by their runs' too, or where that is too long to print by a number."""
     listed = [given] if given is None or isinstance(given, str | int) else list(given) or [None]
     what = "a saved model's folder, such as RUN/models/bc, or a list of them"
     folders = [existing_path(one, "model", what).resolve() for one in listed]
     if len(set(folders)) < len(folders):
         raise InputError(f"model names a folder twice: {listing(listed)}. Name each once.")
-    paths = [[part for part in folder.parts[:-1] if part != "models"] + [folder.name] for folder in folders]
-    for length in range(1, max(map(len, paths))):
-        names = ["/".join(parts[-length:]) for parts in paths]
-        if len(set(names)) == len(names):
-            return dict(zip(names, folders, strict=True))
-    return {str(folder): folder for folder in folders}
+    own = [folder.name for folder in folders]
+    runs = [folder.parents[1] if folder.parent.name == "models" else folder.parent for folder in folders]
+    with_runs = [f"{run.name}/{name}" for run, name in zip(runs, own, strict=True)]
+    if len(set(own)) == len(own):
+        return dict(zip(own, folders, strict=True))
+    if len(set(with_runs)) == len(own) and max(map(len, with_runs)) <= _LONGEST_NAME:
+        return dict(zip(with_runs, folders, strict=True))
+    numbered = {f"{folder.name} ({number})": folder for number, folder in enumerate(folders, start=1)}
+    say("\n".join(f"{name} is {folder}" for name, folder in numbered.items()))
+    return numbered
 
 
 def _check_alike(models: dict[str, SavedModel]) -> SavedModel:

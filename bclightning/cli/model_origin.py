@@ -29,12 +29,13 @@ class ModelOrigin:
     def facts(self) -> dict[str, str]:
         """For the report, by heading."""
         state = self._state
+        seed = state.get("settings", {}).get("seed")
         method = method_named(self._model.method)
         facts = {
             "Folder": "/".join(self._folder.parts[-3 if state else -1 :]),
             "Method": f"{method.name}: {method.title}",
             "Backbone": _backbone(self._model),
-            "Trained on": f"{state['dataset']} ({state['name']})" if "dataset" in state else "Not recorded.",
+            "Trained on": f"{state['dataset']}, with seed {seed}" if "dataset" in state else "Not recorded.",
             "Split": state.get("split", ""),
             "Parts": "; ".join(f"{name}: {_size(part)}" for name, part in state.get("cohort", {}).items()),
             "Trained with": ", ".join(f"{name} {number}" for name, number in state.get("versions", {}).items()),
@@ -71,9 +72,11 @@ class ModelOrigin:
 
 def _backbone(model: SavedModel) -> str:
     steps = model.preprocessing
-    backbone = getattr(steps, "backbone", None)
+    backbone = steps.backbone
+    if backbone is None and steps.reader is not None:
+        return f"None: the model reads the pixels, at {steps.reader.size} a side."
     if backbone is None:
-        return "None: the model reads the table's columns." if steps.table else "None: the model reads the pixels."
+        return "None: the model reads the table's columns."
     weights = "frozen" if not backbone.trained else "fine-tuned" if backbone.pretrained else "trained from scratch"
     return f"{backbone.label}, {weights}" + (f", at {backbone.size} pixels" if backbone.size else "")
 

@@ -128,7 +128,7 @@ class Assessment:
         for subgroup, counts in self.counts.groupby("subgroup", sort=False):
             sizes = dict(zip(map(str, self.cohort.classes), counts["groups"].iloc[1:], strict=True))
             if short := [f"{size} of class {label!r}" for label, size in sizes.items() if size < FEWEST_UNITS]:
-                named = ", ".join(short[:5]) + (f" and as few of {len(short) - 5} more" if len(short) > 5 else "")
+                named = ", ".join(short[:5]) + (f", and too few of {len(short) - 5} more" if len(short) > 5 else "")
                 where = "" if subgroup == ALL else f" in {subgroup}"
                 notes.append(
                     f"There are {TOO_FEW}{where} for some intervals: they need {FEWEST_UNITS} {self.unit_name} of a "
@@ -188,7 +188,8 @@ def _cell(figure: Interval, metric: str, paired: bool) -> Cell:
     digits = 2 if metric.startswith("calibration") else 3
     if 0 < figure.high - figure.low < 0.004:
         digits = min(6, 1 - math.floor(math.log10(figure.high - figure.low)))
-    value, low, high = (f"{number:{'+' if paired else ''}z.{digits}f}" for number in figure)
+    form = f"+.{digits}f" if paired else f"z.{digits}f"  # the sign of a difference's end tells whether it holds 0
+    value, low, high = (format(number, form) for number in figure)
     if math.isnan(figure.low):
         return Cell(value, TOO_FEW)
     return Cell(value, f"{low} to {high}", paired and (figure.low > 0 or figure.high < 0))

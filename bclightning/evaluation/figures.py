@@ -33,10 +33,12 @@ def curves_figure(lines: Mapping[str, OneClass]) -> Figure:
         risk, observed, low, high = one.calibration()
         calibration.plot(risk, observed, "o-", color=colour, markersize=3.5, linewidth=1.1)
         calibration.vlines(risk, low, high, color=colour, linewidth=0.8, alpha=0.6)
-        benefit.plot(thresholds, one.net_benefit(thresholds), color=colour, linewidth=1.3)
+        scale = 1.0 if shared else one.prevalence
+        benefit.plot(thresholds, one.net_benefit(thresholds) / scale, color=colour, linewidth=1.3)
         reference = {"color": GREY if shared else colour, "linestyle": ":", "linewidth": 1, "zorder": 0}
         precision.axhline(one.prevalence, **reference)
-        benefit.plot(thresholds, one.prevalence - (1 - one.prevalence) * thresholds / (1 - thresholds), **reference)
+        everyone = one.prevalence - (1 - one.prevalence) * thresholds / (1 - thresholds)
+        benefit.plot(thresholds, everyone / scale, **reference)
     unit = (-0.02, 1.02)
     roc.set(title="ROC", xlabel="1 − specificity", ylabel="sensitivity", xlim=unit, ylim=unit)
     precision.set(title="Precision and recall", xlabel="sensitivity", ylabel="PPV", xlim=unit, ylim=unit)
@@ -46,8 +48,11 @@ def curves_figure(lines: Mapping[str, OneClass]) -> Figure:
     for axes in (roc, calibration):
         axes.axline((0, 0), slope=1, color=GREY, linestyle=":", linewidth=1, zorder=0)
     benefit.axhline(0, color=GREY, linewidth=1, zorder=0)
-    benefit.set(title="Net benefit", xlabel="risk above which one acts", ylabel="net cases for each row")
-    benefit.set(xlim=(0, thresholds[-1]), ylim=(-0.15 * max(prevalences), 1.05 * max(prevalences)))
+    best = prevalences[0] if shared else 1.0
+    title = "Net benefit" if shared else "Net benefit, as a share of the prevalence"
+    benefit.set(title=title, xlabel="risk above which one acts", ylabel=f"net cases for each {'row' if shared else 'case'}")
+    benefit.set(xlim=(0, thresholds[-1]), ylim=(-0.15 * best, 1.05 * best))
+    figure.set_layout_engine("constrained", hspace=0.06, wspace=0.06)
     _legend(figure, list(lines))
     return figure
 

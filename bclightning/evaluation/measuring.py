@@ -27,6 +27,8 @@ LEADING = {
 
 TIERS = ("many", "medium", "few")
 
+_NEED_TWO_CLASSES = ("balanced_bce", "balanced_accuracy", "g_mean", "mcc")
+
 
 class Key(NamedTuple):
     """What one figure is of, as metrics.csv names it."""
@@ -72,7 +74,8 @@ def measure(
         for name, model in models.items():
             predictions = model.predictions if len(rows) == len(units) else model.predictions.select(rows)
             scores = Scores(predictions, cases.select(rows), counts)
-            for title, metric, among in wanted:
+            for title, metric, whose in wanted:
+                among = [] if title in _NEED_TWO_CLASSES and len(scores.present) < 2 else whose
                 figures[Key(name, subgroup, title)] = metric_interval(scores, metric, among)
                 if reference is not None:
                     key = Key(difference_name(name, first), subgroup, title)

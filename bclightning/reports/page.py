@@ -84,10 +84,17 @@ def _swept(sweep: Sweep, figures: dict[Path, bytes]) -> dict[str, Any]:
     if len(ranking):
         order = [tuple(key) for key in ranking[SETUP].to_numpy()]
         for (_, own), table in zip(ranking.groupby("dataset", sort=False), tables.ranking_tables(ranking), strict=True):
-            rankings.append({"best": own.iloc[0], "table": table, "figure": png(plots.settings_figure(own, summary))})
+            figure = png(plots.settings_figure(own, summary))
+            rankings.append({"best": own.iloc[0], "second": own.iloc[1], "table": table, "figure": figure})
     method_tables = tables.method_tables(sweep)
     setups = dict(iter(sweep.results.groupby(SETUP, sort=False)))
-    sections = [_section(sweep, setups[key], method_tables[key], figures) for key in dict.fromkeys([*order, *setups])]
+    swept = sweep.swept
+    sections = []
+    for key in dict.fromkeys([*order, *setups]):
+        section = _section(sweep, setups[key], method_tables[key], figures)
+        setting = swept[setups[key]["folder"].iloc[0]]
+        name = f"{key[0]}, {setting}" if setting and not section["over_rho"] else tables.setup_name(setups[key])
+        sections.append(section | {"name": name})
     return {"rankings": rankings, "sections": sections, "design_notes": design_notes(sweep)}
 
 
@@ -101,7 +108,6 @@ def _section(
     elif results["seed"].nunique() > 1 and results["folder"].iloc[0] in figures:
         figure = png(plots.seeds_figure(summarise(results), results))
     return {
-        "name": tables.setup_name(results),
         "over_rho": over_rho,
         "figure": figure,
         "tables": method_tables,

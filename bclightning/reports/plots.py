@@ -16,6 +16,8 @@ from bclightning.reports.sweeps import SETUP
 
 _SCORES = {"val_balanced_bce": "Validation balanced BCE", "val_roc_auc": "Validation AUC", "mean": "Test balanced BCE"}
 _MOST_SETTINGS = 25
+_LEAST_SPAN = 0.04
+"""Of an axis of losses or AUCs, so that differences of no use do not fill it."""
 
 
 @styled
@@ -34,7 +36,10 @@ def settings_figure(ranking: pd.DataFrame, summary: pd.DataFrame) -> Figure:
         labels = [shortened(name, 48) if axes is grid[0] else "" for name in ranking["swept"]]
         axes.set_yticks(ranking["rank"], labels)
         axes.set(title=title, ylim=(len(ranking) + 0.5, 0.5))
-        axes.xaxis.set_major_locator(MaxNLocator(5))
+        left, right = axes.get_xlim()
+        margin = max(0, _LEAST_SPAN - (right - left)) / 2
+        axes.set_xlim(left - margin, right + margin)
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         for rank in ranking["rank"][::2]:
             axes.axhspan(rank - 0.5, rank + 0.5, color="#f3f5f7", zorder=0)
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(methods))

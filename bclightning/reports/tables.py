@@ -154,7 +154,8 @@ def _job_table(results: pd.DataFrame, state: Mapping[str, Any], record: Any, whe
 
 def _method_table(title: str, rows: pd.DataFrame) -> TextTable:
     columns: list[Columns] = [{"rho": map(str, rows["rho"])}] if rows["rho"].nunique() > 1 else []
-    columns += [{"method": rows["method"]}, _score_columns(rows), {"SD": _numbers(rows["sd"])}]
+    scores = {title: cells for title, cells in _score_columns(rows).items() if title != "val. AUC"}
+    columns += [{"method": rows["method"]}, scores, {"SD of BCE": _numbers(rows["sd"])}]
     rivals = rows["rival"].dropna().unique()
     over_rival = rows["gain_over_rival"], rows["rival_ci_low"], rows["rival_ci_high"]
     columns.append(_gain_columns(f"over {rivals[0] if len(rivals) == 1 else 'the best rival'}", *over_rival))

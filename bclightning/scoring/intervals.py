@@ -53,10 +53,10 @@ def draw_resamples(groups: np.ndarray, resamples: int, seed: int) -> tuple[np.nd
     if size > MOST_UNITS:
         groups = rng.permutation(size)[groups] % MOST_UNITS
         size = MOST_UNITS
-    counts = np.ones((size, 1 + resamples))
-    for column in range(1, 1 + resamples):
-        counts[:, column] = np.bincount(rng.integers(size, size=size), minlength=size)
-    return groups, counts
+    counts = np.ones((1 + resamples, size))
+    for drawn in counts[1:]:
+        drawn[:] = np.bincount(rng.integers(size, size=size), minlength=size)
+    return groups, counts.T
 
 
 @np.errstate(divide="ignore", invalid="ignore")

@@ -68,10 +68,11 @@ class Means:
 
     def variances(self, counts: np.ndarray) -> np.ndarray:
         """Each mean's squared standard error, as that resample alone would give it."""
-        means = self.at(counts)
-        squares = self.sums**2 @ counts - 2 * means * ((self.sums * self.weights) @ counts)
-        squares += means**2 * (self.weights**2 @ counts)
-        return squares.clip(0) / (self.weights @ counts) ** 2
+        weights = np.broadcast_to(self.weights, self.sums.shape)
+        parts = np.vstack([self.sums, weights, self.sums**2, self.sums * weights, weights**2]) @ counts
+        sums, totals, squares, products, squared_weights = np.split(parts, 5)
+        means = sums / totals
+        return (squares - 2 * means * products + means**2 * squared_weights).clip(0) / totals**2
 
     def of(self, classes: Sequence[int]) -> "Means":
         """Some of the means. One row of weights stands for all."""
