@@ -50,7 +50,9 @@ def curves_figure(lines: Mapping[str, OneClass]) -> Figure:
     benefit.axhline(0, color=GREY, linewidth=1, zorder=0)
     best = prevalences[0] if shared else 1.0
     title = "Net benefit" if shared else "Net benefit, as a share of the prevalence"
-    benefit.set(title=title, xlabel="risk above which one acts", ylabel=f"net cases for each {'row' if shared else 'case'}")
+    benefit.set(
+        title=title, xlabel="risk above which one acts", ylabel=f"net cases for each {'row' if shared else 'case'}"
+    )
     benefit.set(xlim=(0, thresholds[-1]), ylim=(-0.15 * best, 1.05 * best))
     figure.set_layout_engine("constrained", hspace=0.06, wspace=0.06)
     _legend(figure, list(lines))
