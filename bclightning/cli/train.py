@@ -45,6 +45,7 @@ def train(folder: JobFolder, settings: TrainSettings) -> None:
 
 
 def load(settings: TrainSettings, context: JobContext) -> Loaded:
+    """The data that `data._target_` reads. It is given the keys under `data.` that are not the job's own."""
     arguments = {key: value for key, value in settings.data.items() if key not in DATA_RULES}
     loader = get_object(arguments.pop("_target_"))
     known = list(inspect.signature(loader).parameters)[1:] + list(DATA_RULES)
@@ -53,7 +54,8 @@ def load(settings: TrainSettings, context: JobContext) -> Loaded:
         settings.cache_path, settings.read, context.remember("frames"), context.progress, context.say, stream
     )
     if not is_loader(loader, arguments):
-        loader, arguments = load_own_dataset, {"make": loader, "arguments": arguments}
+        arguments = {"make": loader, "arguments": arguments}
+        loader = load_own_dataset
     try:
         inspect.signature(loader).bind(reading, **arguments)
     except TypeError as error:

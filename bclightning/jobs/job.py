@@ -48,8 +48,10 @@ def run_job(
         held_out_rows = np.arange(len(loaded.labels))
     else:
         scores = _test(fitted, partition)
-        held_out = {method: one.held_out.values for method, one in fitted.items()}
-        held_out_rows = next(iter(fitted.values())).held_out_rows
+        first = next(iter(fitted.values()))
+        unseen = first.encoded.unseen(first.held_out_rows)
+        held_out = {method: one.held_out.values[unseen] for method, one in fitted.items()}
+        held_out_rows = first.held_out_rows[unseen]
     return JobResult(
         partition,
         settings,

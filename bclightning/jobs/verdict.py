@@ -228,7 +228,8 @@ def _remarks(evidence: Evidence, chosen: str, ranked: list[str], found: list[Fin
     remarks = []
     for finding in found:
         claim = _claim(finding)
-        if finding.answer != "unclear":
+        in_advice = [finding.method, finding.baseline] == ranked[:2] and finding.method == chosen
+        if finding.answer != "unclear" and not in_advice:
             amount = _amount(Estimate(abs(finding.gain), finding.std_error))
             remarks.append(f"{claim}, by {amount}.")
         elif finding.question != "synthetic":

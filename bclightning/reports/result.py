@@ -144,8 +144,10 @@ class Comparison:
 
 def _warn_of_unmet_aims(decisions: list[dict[str, Any] | None]) -> None:
     if notes := [decision["note"] for decision in decisions if decision and not decision["met"]]:
-        where = f"For {len(notes)} of {len(decisions)} seeds, the aim is missed. For the first of them: "
-        warnings.warn(where * (len(decisions) > 1) + notes[0], DataWarning, stacklevel=4)
+        message = notes[0]
+        if len(decisions) > 1:
+            message = f"For {len(notes)} of {len(decisions)} seeds, the aim is missed. For the first of them: {message}"
+        warnings.warn(message, DataWarning, stacklevel=4)
 
 
 def _by_seed(tables: dict[int, pd.DataFrame]) -> pd.DataFrame:

@@ -156,6 +156,23 @@ def test_an_id_whose_rows_are_parted_is_named(name, values, groups, warned):
     assert any(f"data.group={name}" in str(one.message) for one in caught) == warned
 
 
+def test_validation_rows_that_copy_training_rows_set_no_threshold_and_no_verdict():
+    X, y = blobs(200, 40)
+    parts = thirds(len(y))
+    copied = np.flatnonzero((parts == "train") & (y == 1))
+    settings = {
+        "methods": ["weighted", "syn"],
+        "calibrate": False,
+        "optimizer": {"l2": 0.01},
+        "decision": {"recall": 0.7},
+    }
+    plain = job(X, y, split=parts, **settings)
+    with pytest.warns(DataWarning, match="duplicates of training rows"):
+        leaky = job(np.r_[X, X[copied]], np.r_[y, y[copied]], split=[*parts, *["val"] * len(copied)], **settings)
+    assert leaky.evidence.losses == pytest.approx(plain.evidence.losses)
+    assert leaky.fitted["syn"].model.threshold == pytest.approx(plain.fitted["syn"].model.threshold)
+
+
 def test_test_rows_change_no_model_and_no_verdict():
     X, y = blobs(200, 40)
     parts = thirds(len(y))
