@@ -1,19 +1,112 @@
-"""Δ̂₀ from the logits of one batch."""
+"""Δ̂₀ from the logits of one batch, as pure functions. `BiasCorrectedCrossEntropy` gives the formula."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+MEMORISED_ROWS = 100
+"""A class of this many rows gets half of the correction. Training loss flatters a class of n rows by about 1 / n."""
+MISFIT_WEIGHT = 10
+"""The correction is halved where the rare rows' own errors are one part in this many of it."""
+PURITY_POWER = 8
+"""A row with a soft target counts as its likeliest class's probability to this power. Mixed rows are no copies."""
+MOST_PAIRS = 16
+PAIRED_LOGITS = 256
+"""A row draws about this many logits' worth of pairs: fewer pairs where there are more classes, and more rare rows."""
+LARGEST_MOVE = 50.0
+"""Its exponential, and a gradient through that, stay well inside float32."""
+LARGEST_LOGIT = 1e4
 
-def class_correction(logits: Tensor, labels: Tensor, known: Tensor) -> Tensor:
-    keys, order = labels.where(known, -1).sort()
-    paired = (keys == keys.roll(1)) & (keys >= 0)
-    drawn = torch.multinomial(paired + 1e-20, len(labels), replacement=True)
-    moves = (logits[order[drawn]] - logits[order[drawn - 1]]) * paired[drawn, None]
-    return ((logits + moves).logsumexp(1) + (logits - moves).logsumexp(1)) / 2 - logits.logsumexp(1)
+
+def class_correction(logits: Tensor, labels: Tensor, purity: Tensor, counts: Tensor) -> Tensor:
+    """What each row adds to its logit-adjusted cross-entropy, (rows,).
+
+    Args:
+        logits: For balanced classes, (rows, classes).
+        labels: Each row's class, (rows,).
+        purity: How far the row is of that class alone, (rows,). It is 0 for a row that is ignored.
+        counts: The training rows of each class, (classes,).
+    """
+    logits = logits.where(purity[:, None] > 0, 0)
+    adjusted = (logits + counts.log()).log_softmax(1)
+    probabilities = adjusted.detach().exp()
+    # With both signs of a move, the terms with the row's label cancel, and the rise of the log partition is left.
+    factors, any_pair = _drawn_moves(adjusted, labels, purity)
+    forth = (probabilities[:, None] * factors).sum(2)
+    back = (probabilities[:, None] / factors).sum(2)
+    rise = (forth.log() + back.log()).mean(1) / 2 * any_pair
+
+    own = labels[:, None]
+    shares = _shares(counts, counts.max())[labels] * purity
+    errors = logits.detach().amax(1) - logits.detach().gather(1, own)[:, 0]
+    return _where_memorised(rise, shares, probabilities.gather(1, own)[:, 0], errors)
 
 
-def binary_correction(logits: Tensor, targets: Tensor, known: Tensor) -> Tensor:
-    negative = known & (targets == 0)
-    moves = (logits.roll(1, 0) - logits.roll(2, 0)) * (negative.roll(1, 0) & negative.roll(2, 0))
-    return (functional.softplus(logits + moves) + functional.softplus(logits - moves)) / 2 - functional.softplus(logits)
+def binary_correction(logits: Tensor, labels: Tensor, purity: Tensor, counts: Tensor) -> Tensor:
+    """What each entry adds to its logit-adjusted binary cross-entropy, (rows, labels).
+
+    A label has one logit, so the differences of all pairs of its commoner class are summed up by their variance, and
+    nothing is drawn. The mean over a normal move with that variance is taken by the three-point Gauss-Hermite rule.
+
+    Args:
+        logits: For balanced classes, (rows, labels).
+        labels: Whether each entry is positive, (rows, labels).
+        purity: How far the entry is of that class alone, (rows, labels). It is 0 for an unknown one.
+        counts: The negatives and the positives of each label, (labels, 2).
+    """
+    fewer = counts.amin(1)
+    more = counts.amax(1)
+    positive_is_rare = counts[:, 1] < counts[:, 0]
+    rare = labels == positive_is_rare
+    for_rare = logits.where(positive_is_rare, -logits).where(purity > 0, 0).clamp(-LARGEST_LOGIT, LARGEST_LOGIT)
+    pair_variance = 2 * _variance(for_rare, purity * ~rare)
+    move = (3 * pair_variance).clamp(min=1e-12).sqrt()
+    adjusted = for_rare.detach() + (fewer / more).log()
+    moved = functional.softplus(adjusted + move) + functional.softplus(adjusted - move)
+    rise = (moved - 2 * functional.softplus(adjusted)) / 6 * (pair_variance > 0)
+
+    shares = _shares(fewer, more) * purity * rare
+    return _where_memorised(rise, shares, adjusted.sigmoid(), (-for_rare.detach()).relu())
+
+
+def _shares(counts: Tensor, largest: Tensor) -> Tensor:
+    """The synthetic part of a class that is filled up to the largest, lessened for a class with many rows."""
+    return (1 - counts / largest) * MEMORISED_ROWS / (MEMORISED_ROWS + counts)
+
+
+def _where_memorised(rise: Tensor, shares: Tensor, fitted: Tensor, errors: Tensor) -> Tensor:
+    """Scale down the rise of each row that is not fitted, and of all rows while rare ones are still misclassified.
+
+    Training loss understates the loss of new rows only where the network has memorised. Elsewhere the correction
+    would just make it too unsure.
+    """
+    corrections = shares * fitted * rise.clamp(min=0)
+    total = corrections.detach().sum()
+    misfit = (shares * errors).sum()
+    return corrections * (total / (total + MISFIT_WEIGHT * misfit).clamp(min=1e-30))
+
+
+def _drawn_moves(logits: Tensor, labels: Tensor, purity: Tensor) -> tuple[Tensor, Tensor]:
+    """The exponentials of differences of two rows of one class, (rows, pairs, classes), and whether there are any."""
+    rows, classes = logits.shape
+    # Neighbours in this order are random pairs of one class, however the batch was sorted.
+    shuffle = torch.randperm(rows, device=logits.device)
+    first = (labels.where(purity > 0, -1) * rows + shuffle).argsort()
+    second = first.roll(1)
+    chances = purity[first] * purity[second] * (labels[first] == labels[second]) * (first != second)
+    pairs = max(1, min(MOST_PAIRS, PAIRED_LOGITS // classes))
+    any_pair = chances.sum() > 0
+    drawn = torch.multinomial(chances + ~any_pair, rows * pairs, replacement=True)
+    moves = logits.index_select(0, first) - logits.index_select(0, second)
+    # A class that is masked with a logit of minus infinity does not move.
+    factors = moves.nan_to_num(0, 0, 0).clamp(-LARGEST_MOVE, LARGEST_MOVE).exp()
+    return factors.index_select(0, drawn).view(rows, pairs, classes), any_pair
+
+
+def _variance(values: Tensor, weights: Tensor) -> Tensor:
+    """The unbiased weighted variance of each column, or 0 where fewer than two rows have weight."""
+    total = weights.sum(0).clamp(min=1e-12)
+    mean = (weights * values).sum(0) / total
+    freedom = total - weights.square().sum(0) / total
+    variance = (weights * (values - mean).square()).sum(0) / freedom.clamp(min=1e-3)
+    return variance * (freedom > 1e-3)

@@ -45,19 +45,41 @@ def checked_class_counts(class_counts: Counts) -> list[float]:
     return counts
 
 
+def checked_label_counts(positives: float | Counts, rows: float | Counts) -> list[list[float]]:
+    """The negatives and the positives of each label."""
+    found = listed_numbers(positives)
+    if not found:
+        raise InputError(f"positives is {positives!r}. Give the number of positive training rows of each label.")
+    totals = listed_numbers(rows)
+    if len(totals) == 1:
+        totals *= len(found)
+    if len(totals) != len(found) or not any(totals):
+        raise InputError(
+            f"rows is {rows!r}. Give the number of training rows, or one number for each of the {len(found)} labels."
+        )
+    counts = [[total - positive, positive] for positive, total in zip(found, totals, strict=True)]
+    for label, (negative, positive) in enumerate(counts):
+        if negative < 0:
+            raise InputError(
+                f"Label {label} has {positive:g} positives in {totals[label]:g} rows. Count both in the same units: "
+                "for dense targets, rows is the number of pixels or tokens."
+            )
+    return counts
+
+
 class CountTable:
     """Counts that reach the logits' device and precision, whatever is done to the module that holds them.
 
     A buffer would be rounded by `.half()`, left empty by loading through the meta device, and sent by DDP at each step.
 
     Args:
-        counts: Nested lists. A count of 0 becomes half a row, so that its logarithm is finite.
+        counts: Nested lists. A count of 0 becomes half a row, or the smallest count if that is less, so that its
+            logarithm is finite.
     """
 
     def __init__(self, counts: Sequence[Any]) -> None:
         exact = torch.tensor(counts, dtype=torch.float64, device="cpu")
-        one_row = exact[exact > 0].min().clamp(max=1)
-        self._exact = exact.where(exact > 0, one_row / 2)
+        self._exact = exact.where(exact > 0, exact[exact > 0].min().clamp(max=0.5))
         self._placed = self._exact.float()
 
     def like(self, logits: Tensor) -> Tensor:

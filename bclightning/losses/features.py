@@ -151,12 +151,8 @@ class BiasCorrectedLoss(nn.Module):
         return Step(objective, offsets, labels, shares.index_select(0, labels), rows_per_rank, synthetic)
 
     def bank_state(self) -> dict[str, Tensor]:
-        """The bank as plain tensors, for a checkpoint that drops a `state_dict`'s metadata."""
+        """The bank as tensors that `load_state_dict` takes, for a checkpoint that drops a `state_dict`'s metadata."""
         return {f"bank.{name}": value for name, value in self.bank.state().items()}
-
-    def load_bank_state(self, state: Mapping[str, Tensor]) -> None:
-        """Go on from what `bank_state` gave."""
-        self.load_state_dict(state)
 
     def extra_repr(self) -> str:
         return f"class_counts={self.class_counts}, method={self.method!r}, strength={self.strength}"

@@ -1,18 +1,23 @@
 """The correction on logits, as two losses that go wherever torch's go."""
 
+from numbers import Real
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from bclightning.errors import InputError
 from bclightning.losses.contradiction import CountCheck
-from bclightning.losses.correction import binary_correction, class_correction
-from bclightning.losses.counts import Counts, CountTable, checked_class_counts, is_number, listed_numbers
-from bclightning.losses.targets import at_least_float32, checked_reduction, class_inputs
+from bclightning.losses.correction import PURITY_POWER, binary_correction, class_correction
+from bclightning.losses.counts import Counts, CountTable, checked_class_counts, checked_label_counts, is_number
+from bclightning.losses.sample import RowSample
+from bclightning.losses.targets import binary_inputs, checked_reduction, class_inputs, counted_rows
 
 
 class _CorrectedOnLogits(nn.Module):
-    def __init__(self, counts: list[list[float]], strength: float, reduction: str) -> None:
+    """What both losses share. `counts` has a list for each label, with the rows of each of its classes."""
+
+    def __init__(self, counts: list[list[float]], argument: str, strength: float, reduction: str) -> None:
         super().__init__()
         if not (is_number(strength) and strength >= 0):
             raise InputError(f"strength is {strength!r}. Set it to 0 or more; 0 is logit adjustment.")
@@ -20,11 +25,62 @@ class _CorrectedOnLogits(nn.Module):
         self.reduction = checked_reduction(reduction)
         self.delta0 = torch.zeros((), device="cpu")
         self._counts = CountTable(counts)
-        self._check = CountCheck(counts, "class_counts")
+        self._check = CountCheck(counts, argument)
+
+    @property
+    def _torch_reduction(self) -> str:
+        """The mean is taken here, as torch's is NaN where no target counts."""
+        return "none" if self.reduction == "none" else "sum"
+
+    def _samples(self, logits: Tensor) -> bool:
+        """Whether this is a training step that needs a `RowSample`, for the correction or for the check."""
+        training = self.training and torch.is_grad_enabled() and logits.numel() > 0
+        return training and (self.strength > 0 or self._check.active)
+
+    def _corrected(self, loss: Tensor, corrections: Tensor, sample: RowSample, counted: Tensor | int) -> Tensor:
+        """The loss, summed or of shape (N, labels, ...), plus the (taken, labels) corrections of a sample."""
+        total = corrections.sum() * sample.stride
+        self.delta0 = total.detach() / counted
+        if self.reduction == "none":
+            return sample.add_to(loss, corrections * (self.strength * sample.stride))
+        return loss + self.strength * total
 
 
 class BiasCorrectedCrossEntropy(_CorrectedOnLogits):
-    """In place of `nn.CrossEntropyLoss`."""
+    """Cross-entropy for rare classes, in place of `nn.CrossEntropyLoss`. It trains logits for balanced classes.
+
+    It is logit adjustment plus a correction for the rare rows that a network memorises. Two rows j and k of one class
+    show how far a new row lies from a known one, and the correction is what that move would cost a rare row i:
+
+        a       = logits + log(class_counts)
+        Δ̂₀(i)   = mean over pairs and signs of CE(a[i] ± (a[k] − a[j]), y[i]) − CE(a[i], y[i])
+        share   = (1 − n / n_largest) · 100 / (100 + n), for the n rows of class y[i]
+        c(i)    = share · softmax(a[i])[y[i]] · Δ̂₀(i)
+        gate    = Σ c / (Σ c + 10 Σ share · (max(logits[i]) − logits[i, y[i]])), over the batch
+        loss(i) = CE(a[i], y[i]) + strength · gate · c(i)
+
+    The correction's gradient flows through the pair alone. It fades where the rare rows are not fitted, and as a class
+    grows. It is 0 in a batch with no two rows of one class, in evaluation mode, and without gradients. Pairs are drawn
+    from torch's random stream, as dropout is. This form is not the paper's, and nothing is proved for it.
+
+    >>> criterion = BiasCorrectedCrossEntropy([9000, 900, 100])
+    >>> criterion(torch.randn(64, 3, requires_grad=True), torch.arange(64) % 3).backward()
+
+    Args:
+        class_counts: The training rows (or pixels, or tokens) with label 0, 1, ..., as `count_labels` gives them.
+            Batches must be drawn from them without rebalancing. A class with no row counts as half a row.
+        strength: The multiplier of the correction. At 0 the loss is torch's, of `logits + log(class_counts)`.
+        ignore_index: A class index whose rows do not count. The mean of no rows is 0.
+        label_smoothing: As in torch. It does not change the correction.
+        reduction: "mean", "sum" or "none".
+
+    Shapes:
+        Logits are (N, C, ...). Targets are class indices, (N, ...), or probabilities, (N, C, ...). Of more than 2,048
+        rows, pixels or tokens, a random sample bears the correction. The loss is in at least float32.
+
+    Attributes:
+        delta0: The last call's mean correction, before `strength` and detached.
+    """
 
     def __init__(
         self,
@@ -35,57 +91,109 @@ class BiasCorrectedCrossEntropy(_CorrectedOnLogits):
         reduction: str = "mean",
     ) -> None:
         counts = checked_class_counts(class_counts)
-        super().__init__([counts], strength, reduction)
+        super().__init__([counts], "class_counts", strength, reduction)
+        if not (is_number(label_smoothing) and 0 <= label_smoothing <= 1):
+            raise InputError(f"label_smoothing is {label_smoothing!r}. Set it between 0 and 1.")
         self.class_counts = counts
         self.ignore_index = ignore_index
-        self.label_smoothing = label_smoothing
+        self.label_smoothing = float(label_smoothing)
 
     def forward(self, logits: Tensor, targets: Tensor) -> Tensor:
         logits, targets = class_inputs(logits, targets, len(self.class_counts))
         counts = self._counts.like(logits)[0]
-        adjusted = logits + counts.log().view(-1, *[1] * (logits.ndim - 2))
-        losses = functional.cross_entropy(
-            adjusted, targets, ignore_index=self.ignore_index, label_smoothing=self.label_smoothing, reduction="none"
+        loss = functional.cross_entropy(
+            logits + counts.log().view(-1, *[1] * (logits.ndim - 2)),
+            targets,
+            ignore_index=self.ignore_index,
+            label_smoothing=self.label_smoothing,
+            reduction=self._torch_reduction,
         )
-        soft = targets.is_floating_point()
-        known = torch.ones_like(losses, dtype=torch.bool) if soft else targets != self.ignore_index
-        self.delta0 = losses.new_zeros(())
-        if self.training and torch.is_grad_enabled() and self.strength:
-            labels = targets.argmax(1) if soft else targets.where(known, 0)
-            rows = adjusted.movedim(1, -1).flatten(0, -2)
-            shares = (1 - counts / counts.max())[labels] * known
-            added = shares * class_correction(rows, labels.flatten(), known.flatten()).view_as(losses)
-            self.delta0 = added.detach().sum() / shares.sum().clamp(min=1e-9)
-            losses = losses + self.strength * added
-        if self.reduction == "none":
-            return losses
-        return losses.sum() if self.reduction == "sum" else losses.sum() / known.sum().clamp(min=1)
+        counted = counted_rows(targets, self.ignore_index)
+        self.delta0 = logits.new_zeros(())
+        if self._samples(logits):
+            sample = RowSample.of(logits)
+            labels, purity = self._labels(targets, sample, logits.dtype)
+            if self._check.active:
+                seen = torch.zeros_like(counts).index_add(0, labels, purity.sign())
+                self._check.add(seen[None] * sample.stride, len(logits))
+            if self.strength > 0:
+                corrections = class_correction(sample.take(logits), labels, purity, counts)[:, None]
+                if self.reduction == "none":
+                    return self._corrected(loss[:, None], corrections, sample, counted)[:, 0]
+                loss = self._corrected(loss, corrections, sample, counted)
+        return loss / counted if self.reduction == "mean" else loss
+
+    def extra_repr(self) -> str:
+        return f"classes={len(self.class_counts)}, strength={self.strength}"
+
+    def _labels(self, targets: Tensor, sample: RowSample, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The class of each row of the sample, and how far the row is of that class alone."""
+        if targets.is_floating_point():
+            likeliest, labels = sample.take(targets.detach()).max(1)
+            return labels, likeliest**PURITY_POWER * sample.inside
+        labels = sample.take(targets[:, None])[:, 0]
+        known = (labels != self.ignore_index) & sample.inside
+        return labels * known, known.to(dtype)
 
 
 class BiasCorrectedBCE(_CorrectedOnLogits):
-    """In place of `nn.BCEWithLogitsLoss`."""
+    """Binary cross-entropy for rare labels, in place of `nn.BCEWithLogitsLoss`. A logit of 0 means balanced odds.
+
+    Each label is a two-class case of `BiasCorrectedCrossEntropy`. Its pairs are those of its commoner class, and they
+    enter by their variance, so that no pair is drawn. One gate serves all labels.
+
+    >>> criterion = BiasCorrectedBCE(positives=[500, 40, 7], rows=10_000)
+    >>> criterion(torch.randn(2, 3, requires_grad=True), torch.tensor([[1, 0, 0], [0, torch.nan, 1]])).backward()
+
+    Args:
+        positives: The positive training rows (or pixels, or tokens) of each label, or one number for one label.
+            `count_labels(..., multilabel=True)` gives these and `rows`. A class with no row counts as half a row.
+        rows: The training rows whose label is known: one number, or one for each label.
+        strength: The multiplier of the correction. At 0 the loss is torch's, of
+            `logits + log(positives / (rows - positives))`.
+        reduction: "mean", "sum" or "none". The mean is over the known targets, and 0 if there is none.
+
+    Shapes:
+        Logits are (N, labels, ...); with one label, also (N,) or (N, ...). Targets have the same shape and lie from 0
+        to 1, or are NaN where they are unknown. The loss is in at least float32.
+
+    Attributes:
+        delta0: The last call's mean correction, before `strength` and detached.
+    """
 
     def __init__(
         self, positives: float | Counts, rows: float | Counts, strength: float = 1.0, reduction: str = "mean"
     ) -> None:
-        found = listed_numbers(positives)
-        totals = listed_numbers(rows)
-        totals = totals * len(found) if len(totals) == 1 else totals
-        super().__init__([[n - p, p] for p, n in zip(found, totals, strict=True)], strength, reduction)
+        counts = checked_label_counts(positives, rows)
+        super().__init__(counts, "positives and rows", strength, reduction)
+        self.positives = [positive for _, positive in counts]
+        self.rows = [negative + positive for negative, positive in counts]
+        self._one_number = isinstance(positives, Real) or getattr(positives, "ndim", 1) == 0
 
     def forward(self, logits: Tensor, targets: Tensor) -> Tensor:
-        logits = at_least_float32(logits)
-        negatives, positives = self._counts.like(logits).T.reshape(2, -1, *[1] * (logits.ndim - 2))
-        known = ~targets.isnan()
-        targets = targets.to(logits.dtype).nan_to_num()
-        adjusted = logits + (positives / negatives).log()
-        losses = functional.binary_cross_entropy_with_logits(adjusted, targets, reduction="none") * known
-        self.delta0 = losses.new_zeros(())
-        if self.training and torch.is_grad_enabled() and self.strength:
-            shares = (1 - positives / negatives).clamp(min=0) * targets
-            added = shares * binary_correction(adjusted, targets, known)
-            self.delta0 = added.detach().sum() / shares.sum().clamp(min=1e-9)
-            losses = losses + self.strength * added
+        by_label, targets = binary_inputs(logits, targets, len(self.positives), self._one_number)
+        counts = self._counts.like(by_label)
+        offsets = (counts[:, 1] / counts[:, 0]).log().view(-1, *[1] * (by_label.ndim - 2))
+        known = (~targets.isnan()).to(by_label.dtype)
+        loss = functional.binary_cross_entropy_with_logits(
+            by_label + offsets, targets.nan_to_num(), known, reduction=self._torch_reduction
+        )
+        counted = known.sum().clamp(min=1)
+        self.delta0 = by_label.new_zeros(())
+        if self._samples(by_label):
+            sample = RowSample.of(by_label)
+            taken = sample.take(targets.detach())
+            labels = taken > 0.5
+            purity = taken.maximum(1 - taken).nan_to_num() ** PURITY_POWER * sample.inside[:, None]
+            if self._check.active:
+                seen = (torch.stack([~labels, labels], 2) * purity.sign()[..., None]).sum(0)
+                self._check.add(seen * sample.stride, len(by_label))
+            if self.strength > 0:
+                corrections = binary_correction(sample.take(by_label), labels, purity, counts)
+                loss = self._corrected(loss, corrections, sample, counted)
         if self.reduction == "none":
-            return losses
-        return losses.sum() if self.reduction == "sum" else losses.sum() / known.sum().clamp(min=1)
+            return loss.view(logits.shape)
+        return loss / counted if self.reduction == "mean" else loss
+
+    def extra_repr(self) -> str:
+        return f"labels={len(self.positives)}, strength={self.strength}"

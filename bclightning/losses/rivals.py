@@ -5,7 +5,7 @@ from torch.nn import functional
 
 from bclightning.errors import InputError
 from bclightning.losses.counts import Counts, CountTable, checked_class_counts, is_number
-from bclightning.losses.targets import checked_reduction, class_inputs
+from bclightning.losses.targets import checked_reduction, class_inputs, counted_rows
 
 
 class FocalLoss(nn.Module):
@@ -46,13 +46,11 @@ class FocalLoss(nn.Module):
             scores = scores * (-scores.expm1()).clamp(min=1e-12) ** self.gamma
         if targets.is_floating_point():
             losses = -(weights * scores * targets).sum(1)
-            rows: Tensor | int = max(losses.numel(), 1)
         else:
             losses = functional.nll_loss(weights * scores, targets, ignore_index=self.ignore_index, reduction="none")
-            rows = (targets != self.ignore_index).sum().clamp(min=1)
         if self.reduction == "none":
             return losses
-        return losses.sum() if self.reduction == "sum" else losses.sum() / rows
+        return losses.sum() if self.reduction == "sum" else losses.sum() / counted_rows(targets, self.ignore_index)
 
 
 class ClassWeightedCrossEntropy(FocalLoss):
