@@ -4,12 +4,22 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 
 from bclightning.data.images import load_images
 from bclightning.data.loaded import Context, Loaded
 from bclightning.data.own import load_dataset
 from bclightning.errors import InputError
+
+
+def find_target(name: str) -> Callable[..., Any]:
+    try:
+        return get_object(name)
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            f"data._target_ is {name!r}, which cannot be imported ({error.__cause__ or error}). Check the name, and "
+            "install its package or add its folder to PYTHONPATH."
+        ) from error
 
 
 def is_loader(target: Callable[..., Any], arguments: Mapping[str, Any]) -> bool:
@@ -30,7 +40,8 @@ def load_own_dataset(context: Context, make: Callable[..., Any], arguments: Mapp
     defaults = {name: one.default for name, one in inspect.signature(load_images).parameters.items()} | {"path": None}
     signature = inspect.signature(make)
     ours = inspect.signature(load_dataset).parameters
-    own, reading = {}, {}
+    own = {}
+    reading = {}
     for name, value in arguments.items():
         named = signature.parameters.get(name)
         needed = named is not None and named.default is named.empty and value is not None

@@ -4,13 +4,12 @@ import inspect
 import shutil
 from dataclasses import replace
 
-from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 from bclightning.cli.column_table import show_columns
 from bclightning.cli.config import built
 from bclightning.cli.gpus import describe_devices, unusable_gpu
-from bclightning.cli.own_dataset import is_loader, load_own_dataset
+from bclightning.cli.own_dataset import find_target, is_loader, load_own_dataset
 from bclightning.cli.report import show_job
 from bclightning.cli.terminal import progress, say
 from bclightning.data.loaded import Context, Loaded
@@ -47,7 +46,7 @@ def train(folder: JobFolder, settings: TrainSettings) -> None:
 def load(settings: TrainSettings, context: JobContext) -> Loaded:
     """The data that `data._target_` reads. It is given the keys under `data.` that are not the job's own."""
     arguments = {key: value for key, value in settings.data.items() if key not in DATA_RULES}
-    loader = get_object(arguments.pop("_target_"))
+    loader = find_target(arguments.pop("_target_"))
     known = list(inspect.signature(loader).parameters)[1:] + list(DATA_RULES)
     stream = settings.encoder.streams
     reading = Context(

@@ -29,7 +29,7 @@ _PART_WORDS = {
 _UNLABELLED = re.compile(r"(?i)pred|unlabel|unknown|infer|submi")
 
 
-class _Entry(NamedTuple):
+class _FoundFile(NamedTuple):
     file: Path
     folders: tuple[str, ...]
     """Those above the file that have yet to be explained."""
@@ -49,7 +49,7 @@ def list_class_folders(root: Path, kind: str) -> pd.DataFrame:
     masks = masks_among(root, files)
     if masks:
         _warn(f"{len(masks):,} files in {root} are taken for masks, and left out: {listing(sorted(masks), 3)}.")
-    entries = _unwrapped([_Entry(file, file.parent.parts) for file in files if file not in masks])
+    entries = _unwrapped([_FoundFile(file, file.parent.parts) for file in files if file not in masks])
     if _are_parts(root, entries):
         entries = _in_parts(root, entries)
     if loose := [entry.file for entry in entries if not entry.folders]:
@@ -113,7 +113,7 @@ def _split_names(folders: Sequence[str]) -> list[str]:
     return [names[folder] for folder in folders]
 
 
-def _tops(entries: Sequence[_Entry]) -> dict[str, list[_Entry]]:
+def _tops(entries: Sequence[_FoundFile]) -> dict[str, list[_FoundFile]]:
     """The entries by their first folder, which they lose. Those without one are left out."""
     tops = defaultdict(list)
     for entry in entries:
@@ -122,14 +122,14 @@ def _tops(entries: Sequence[_Entry]) -> dict[str, list[_Entry]]:
     return tops
 
 
-def _unwrapped(entries: list[_Entry]) -> list[_Entry]:
+def _unwrapped(entries: list[_FoundFile]) -> list[_FoundFile]:
     """Without the folders that hold nothing but one other, as an unpacked archive's does."""
     while len(tops := _tops(entries)) == 1 and all(len(entry.folders) > 1 for entry in entries):
         (entries,) = tops.values()
     return entries
 
 
-def _are_parts(root: Path, entries: Sequence[_Entry]) -> bool:
+def _are_parts(root: Path, entries: Sequence[_FoundFile]) -> bool:
     """Whether the first folders are a split's. Classes may be called `freight_train` or `test_positive`."""
     tops = _tops(entries)
     parts = {name: _part(name) for name in tops}
@@ -138,7 +138,7 @@ def _are_parts(root: Path, entries: Sequence[_Entry]) -> bool:
     if not trains:
         return len(plain) == len(tops) > 0
     others = [name for name, part in parts.items() if part is None and not _UNLABELLED.search(name)]
-    if set(trains).isdisjoint(plain) and set(parts.values()) <= {"train", None} and others:
+    if set(trains).isdisjoint(plain) and set(parts.values()) <= {"train", None} and (others or len(trains) > 1):
         return False
     if others:
         raise InputError(
@@ -148,7 +148,7 @@ def _are_parts(root: Path, entries: Sequence[_Entry]) -> bool:
     return True
 
 
-def _in_parts(root: Path, entries: Sequence[_Entry]) -> list[_Entry]:
+def _in_parts(root: Path, entries: Sequence[_FoundFile]) -> list[_FoundFile]:
     """SPLIT/CLASS/, without the held-out parts that have no labels."""
     parts = {name: _without_wrappers(name, held) for name, held in _tops(entries).items()}
     trained = {fold(top) for name, held in parts.items() if _part(name) == "train" for top in _tops(held)}
@@ -163,7 +163,7 @@ def _in_parts(root: Path, entries: Sequence[_Entry]) -> list[_Entry]:
     return sorted(kept)
 
 
-def _without_wrappers(part: str, entries: list[_Entry]) -> list[_Entry]:
+def _without_wrappers(part: str, entries: list[_FoundFile]) -> list[_FoundFile]:
     """Of `train/train/CLASS` or `train/images/CLASS`. A part's only class may have folders too, and must stay."""
     while len(tops := _tops(entries)) == 1 and all(len(entry.folders) > 1 for entry in entries):
         ((name, inner),) = tops.items()
@@ -173,7 +173,7 @@ def _without_wrappers(part: str, entries: list[_Entry]) -> list[_Entry]:
     return entries
 
 
-def _with_inner_parts(root: Path, entries: list[_Entry]) -> list[_Entry]:
+def _with_inner_parts(root: Path, entries: list[_FoundFile]) -> list[_FoundFile]:
     """CLASS/SPLIT/, if the folders inside the classes are that."""
     inner = [entry.folders[1] if len(entry.folders) > 1 else "" for entry in entries]
     parts = {name: _part(name) for name in set(inner)}
@@ -185,12 +185,12 @@ def _with_inner_parts(root: Path, entries: list[_Entry]) -> list[_Entry]:
             "Move these into a part, or away."
         )
     return [
-        _Entry(entry.file, (entry.folders[0], *entry.folders[2:]), name)
+        _FoundFile(entry.file, (entry.folders[0], *entry.folders[2:]), name)
         for entry, name in zip(entries, inner, strict=True)
     ]
 
 
-def _doubt_classes(root: Path, entries: Sequence[_Entry]) -> None:
+def _doubt_classes(root: Path, entries: Sequence[_FoundFile]) -> None:
     """Folders that all hold the same few folders may be sites, folds or parts under unknown names."""
     tops = _tops(entries)
     inner = [set(_tops(held)) for held in tops.values()]
@@ -203,7 +203,7 @@ def _doubt_classes(root: Path, entries: Sequence[_Entry]) -> None:
         )
 
 
-def _class_names(entries: Sequence[_Entry]) -> list[str]:
+def _class_names(entries: Sequence[_FoundFile]) -> list[str]:
     """`train/Cat` and `test/cat` are one class, but `A` and `a` side by side are two."""
     counts = Counter((entry.split, entry.folders[0]) for entry in entries)
     beside = Counter((split, fold(name)) for split, name in counts)

@@ -69,7 +69,10 @@ def read_all(context: Context, files: Sequence[Path], reader: PixelReader, skip_
     entry = context.remember(key, lambda: task(context, files, reader))
     _report(context, files, reader.kind, entry["faults"].tolist(), skip_option)
     kept = np.flatnonzero(entry["faults"] < 0)
-    brightness = Brightness.of([Extent(*row) for row in entry["extents"].tolist()], fit_bits=context.stream)
+    extents = [Extent(*row) for row in entry["extents"].tolist()]
+    brightness = Brightness.of(extents, fit_bits=context.stream)
+    if brightness.value_range is not None:
+        _check_range(extents, [files[at] for at in kept.tolist()], *brightness.value_range)
     reader = replace(reader, channels=int(entry["channels"]), **asdict(brightness))
     if not context.stream:
         return CheckedFiles(entry["pixels"], reader, kept)
@@ -164,6 +167,19 @@ def _look_at_video(file: Path) -> _Findings:
         digest = int.from_bytes(hashlib.file_digest(content, "sha256").digest()[:8], signed=True)
     channels = max(len(without_false_colour(frame)) for frame in frames)
     return _Findings(digest, Extent.of(frames[0]), channels, length)
+
+
+def _check_range(extents: Sequence[Extent], files: Sequence[Path], black: float, white: float) -> None:
+    """One scale serves all images, so a few with far-out values take the contrast from the rest."""
+    spans = np.array([extent.high - extent.low if extent.is_deep else 0 for extent in extents])
+    if (flat := int(((spans > 0) & (spans < (white - black) / 100)).sum())) >= len(spans) / 4:
+        farthest = max(range(len(files)), key=lambda at: max(abs(extents[at].low), abs(extents[at].high)))
+        message = (
+            f"The images' values run from {black:.6g} to {white:.6g}, and {flat:,} of {len(files):,} images use under "
+            f"1% of that, so they have little contrast. The farthest value is in {files[farthest]}. Export all in "
+            "the same units, with NaN where there is no data."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def _check_lengths(lengths: np.ndarray, reader: PixelReader) -> None:

@@ -78,7 +78,9 @@ def load_dataset(
     found = _survey(context, dataset, is_video, {"target": target, "group": group, "split": split})
     sources = DatasetPixels(dataset, is_video, _white(name, found["low"].min(), found["high"].max()))
     if not torch.equal(sources[0], sources[0]):
-        message = f"{name} transforms its items at random, held-out ones too. Leave that to the setting `augment`."
+        message = (
+            f"{name} transforms its items at random, held-out ones too. Leave that to augment= of +experiment=finetune."
+        )
         warnings.warn(message, DataWarning, stacklevel=2)
     reader = replace(reader, channels=int(found["channels"].max()))
     _, split_names, groups = take_roles(

@@ -14,7 +14,6 @@ from torch.nn import functional
 from bclightning.data.brightness import Brightness
 from bclightning.data.dicom import HEAD_BYTES, DicomFrames, starts_as_dicom
 from bclightning.data.faults import BadFile, as_bad_file
-from bclightning.data.pictures import read_picture
 from bclightning.data.videos import VideoFrames
 from bclightning.errors import InputError
 
@@ -43,6 +42,8 @@ def decode(source: Path | bytes, kind: str) -> np.ndarray:
         if kind == "videos" or _is_dicom(file):
             (values,) = _frames(file, grey=kind == "videos").read([0])
         else:
+            from bclightning.data.pictures import read_picture
+
             values = read_picture(file)
     return without_false_colour(values)
 

@@ -56,7 +56,14 @@ def test_a_training_folder_alone_gives_no_split(tmp_path):
 
 @pytest.mark.parametrize(
     "classes",
-    [("freight_train", "bus"), ("test_positive", "test_negative"), ("mask", "no_mask"), ("mask", "helmet"), ("A", "a")],
+    [
+        ("freight_train", "bus"),
+        ("freight_train", "steam_train"),
+        ("test_positive", "test_negative"),
+        ("mask", "no_mask"),
+        ("mask", "helmet"),
+        ("A", "a"),
+    ],
 )
 def test_classes_may_be_named_like_other_things(tmp_path, classes):
     frame = listed(tmp_path, [f"{name}/{file}.png" for name in classes for file in (f"{name}_1", "2")])

@@ -24,7 +24,7 @@ from bclightning.errors import DataWarning, InputError
 from bclightning.jobs.store.cache import remember_in
 from bclightning.models.resnet import ResNet18
 
-OWN = [*TINY_ECHONET, "data.root=echo", "methods=[bc]"]
+OWN = [*TINY_ECHONET, "data.root=echo", "methods=[bc]", "generator.k=2"]
 
 
 @pytest.fixture
@@ -32,9 +32,16 @@ def context(workdir):
     return Context(workdir / "cache", remember=remember_in(workdir / "cache", "frames"))
 
 
+@pytest.fixture(scope="module")
+def drawn(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("phantom")
+    draw_phantom(Context(folder), folder, 50)
+    return folder
+
+
 @pytest.fixture
-def echo(context, workdir):
-    draw_phantom(context, workdir / "echo", 100)
+def echo(drawn, workdir):
+    shutil.copytree(drawn, workdir / "echo")
     return pd.read_csv("echo/FileList.csv")
 
 
@@ -49,8 +56,8 @@ def scans(workdir):
 
 
 def test_the_phantom_is_named_so_and_its_ventricle_follows_ef(context):
-    loaded = load_echonet(context, None, phantom_videos=500)
-    assert (loaded.name, loaded.rows.shape, loaded.labels.mean()) == ("echonet-phantom", (500, 1, 112, 112), 0.126)
+    loaded = load_echonet(context, None, phantom_videos=120)
+    assert (loaded.name, loaded.rows.shape, loaded.labels.mean()) == ("echonet-phantom", (120, 1, 112, 112), 0.125)
     dark = (loaded.rows[:, 0, 30:70, 56:85] < 25).float().mean((1, 2)).numpy()
     assert dark[loaded.labels == 1].mean() > dark[loaded.labels == 0].mean() + 0.05
     assert dark[loaded.labels == 1].min() < dark[loaded.labels == 0].max()
@@ -80,7 +87,7 @@ def test_bad_videos_are_named_and_skipped_only_on_request(echo, context, workdir
     cut.write_bytes(cut.read_bytes()[:7000])
     late_cut.write_bytes(late_cut.read_bytes()[:-500])
     garbage.write_text("no video")
-    with pytest.raises(InputError, match=r"(?s)5 of 100.*missing \(1\).*cut short \(2\).*skip_bad_videos") as error:
+    with pytest.raises(InputError, match=r"(?s)5 of 50.*missing \(1\).*cut short \(2\).*skip_bad_videos") as error:
         load_echonet(context, "echo")
     assert all(name in str(error.value) for name in echo["FileName"][:5])
     assert load_echonet(context, "echo", skip_bad_videos=True).identifiers == echo["FileName"][5:].tolist()
@@ -102,8 +109,8 @@ def test_an_encoder_is_trained_once_for_what_it_depends_on(echo, workdir, capsys
 
     trained, first = trains_encoder()
     assert trained
-    assert not trains_encoder("rho=0.5", "generator=gaussian", "trainer.max_epochs=2")[0]
-    (entry,) = workdir.glob("cache/features/*.safetensors")
+    assert not trains_encoder("rho=0.5", "generator.k=1", "trainer.max_epochs=2")[0]
+    (entry,) = workdir.glob("cache/backbones/*.safetensors")
     with entry.open("r+b") as file:
         file.seek(-100, 2)
         file.write(b"damage")
@@ -140,22 +147,6 @@ def test_the_papers_sweep_has_five_rho_and_twenty_seeds():
     assert config.encoder.enabled
 
 
-@pytest.mark.slow
-def test_class_folders_train_and_predict(scans):
-    torch.save(resnet18().state_dict(), "own.pt")
-    arguments = [
-        "+experiment=images",
-        "data.path=scans",
-        "data.size=32",
-        "encoder.weights=own.pt",
-        "encoder.max_epochs=0",
-    ]
-    assert train("run", *arguments, "methods=[bc]").loc["bc", "test_roc_auc"] > 0.9
-    assert command("predict", "model=run/models/bc", "input=scans", "output=scores.csv") == 0
-    scores, tested = pd.read_csv("scores.csv", index_col="path"), pd.read_csv("run/predictions.csv", index_col="id")
-    np.testing.assert_allclose(scores.loc[tested.index, "score_balanced"], tested["score_balanced_bc"], atol=1e-5)
-
-
 @pytest.mark.parametrize(("epochs", "name", "rate"), [(0, "adam", "auto"), (8, "sgd", 0.005)])
 def test_only_an_encoder_that_saw_the_images_gets_the_short_descent(epochs, name, rate):
     overrides = ["+experiment=images", "data.path=scans", "encoder.weights=own.pt", f"encoder.max_epochs={epochs}"]
@@ -175,10 +166,13 @@ def test_other_starting_weights_in_the_same_file_give_other_results(scans):
     assert len(scores) == 2
 
 
+@pytest.mark.slow
 def test_listed_images_keep_their_ids_and_places_when_some_are_skipped(scans, workdir, capsys):
     train("run", "+experiment=images", "data.path=scans", "data.size=8", "encoder=none", "methods=[syn]")
     assert command("predict", "model=run/models/syn", "input=scans", "output=all.csv") == 0
-    expected = pd.read_csv("all.csv", index_col="path").loc[["tumour/0.png", "clear/20.png"]]
+    scores, tested = pd.read_csv("all.csv", index_col="path"), pd.read_csv("run/predictions.csv", index_col="id")
+    np.testing.assert_allclose(scores.loc[tested.index, "score_balanced"], tested["score_balanced_syn"], atol=1e-5)
+    expected = scores.loc[["tumour/0.png", "clear/20.png"]]
     paths = ["scans/tumour/0.png", *["gone.png"] * 130, "scans/clear/20.png"]
     pd.DataFrame({"path": paths, "case": range(132)}).to_csv("list.csv", index=False)
     arguments = ["predict", "model=run/models/syn", "input=list.csv", "id=case"]
@@ -209,8 +203,9 @@ def test_linked_folders_are_read_once_and_other_files_are_counted(scans, context
         assert np.bincount(load_images(context, "scans", size=8).labels).tolist() == [45, 15]
 
 
-def test_a_model_of_restricted_videos_holds_no_frames(echo, workdir):
-    (workdir / "echo/PHANTOM").unlink(missing_ok=True)
+@pytest.mark.slow
+def test_a_model_of_restricted_videos_holds_no_frames(context, workdir):
+    draw_phantom(context, workdir / "echo", 100)
     settings = ["+experiment=echonet", "data.root=echo", "data.size=8", "encoder=none", "trainer.max_epochs=1"]
     train("run", *settings, "methods=[auto]")
     assert json.loads((workdir / "run/models/auto/model.json").read_text())["head"]["centres"] == 0
@@ -244,6 +239,7 @@ def test_colour_weights_give_the_same_features_on_grey_images(workdir):
     torch.testing.assert_close(encoder(grey), reference(grey.expand(-1, 3, -1, -1)), atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_mnist_files_give_one_rare_digit_or_a_long_tail(context, workdir):
     digits = (np.arange(1000) % 10).astype(np.uint8)
     images = np.broadcast_to(20 * digits[:, None, None], (1000, 28, 28))

@@ -143,6 +143,12 @@ def test_signed_wide_and_floating_images_share_one_scale(tmp_path, dtype, low, s
         assert torch.equal(torch.stack([loaded.reader.draw(file) for file in streamed.rows]), held.rows.float())
 
 
+def test_a_file_that_takes_the_contrast_from_the_others_is_named(tmp_path):
+    root = write_classes(tmp_path / "set", tiff(RAMP / 255), tiff(RAMP * -99.0))
+    with pytest.warns(DataWarning, match=r"1 of 2 images use under 1%.*class 1"):
+        load_images(Context(tmp_path), root, size=8)
+
+
 def test_values_that_mark_no_data_are_black_and_set_no_scale():
     values = RAMP.astype(np.float32)
     values[0, 1:3] = np.nan, -9999
