@@ -25,7 +25,7 @@ from bclightning import BiasCorrectedModule, ImbalancedDataModule
 FEATURES = 512
 BATCH = 128
 EPOCHS = 2
-ROUNDS = 3
+ROUNDS = 5
 PEER = "plain Lightning"
 WAYS = [PEER, *(f"{method}, {data}" for data in ("datasets", "arrays") for method in ("adjusted", "bc_logits"))]
 
