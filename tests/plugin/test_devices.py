@@ -39,6 +39,7 @@ def test_a_step_stays_on_the_device(generator):
 @pytest.mark.parametrize(
     ("way", "method"), [("arrays", "bc"), ("encoder", "bc"), ("datasets", "syn"), ("arrays", "bc_logits")]
 )
+@pytest.mark.slow
 def test_a_device_without_float64_trains_and_tests_as_the_host_does(way, method):
     def tested(**options):
         module, data, _ = build(way, plain=True, method=method)

@@ -39,6 +39,7 @@ def test_the_data_modules_seed_sets_the_draws(method):
     assert not torch.equal(trained(0), trained(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", OBJECTIVES)
 def test_both_optimisers_reach_the_same_optimum(method):
     """At rho = 0 the synthetic rows are the centroids, so the two objectives are the same function."""
@@ -90,6 +91,7 @@ def test_bc_without_enough_evidence_is_exactly_syn(margin):
     assert module.history[-1]["train/delta0"] != 0
 
 
+@pytest.mark.slow
 def test_the_literal_objective_runs_away_and_the_guarded_one_does_not():
     rows, labels = blobs(300, 30, features=20, shift=0.3)
     options = {"rows": rows, "labels": labels, "epochs": 60, "data": {"batch_size": None}, "lr": 0.03}

@@ -148,6 +148,7 @@ def test_a_bank_of_inputs_that_are_not_found_again_starts_empty(tmp_path):
 
 
 @pytest.mark.parametrize("way", ["arrays", "encoder"])
+@pytest.mark.slow
 def test_the_tracing_exporters_give_the_chosen_model(tmp_path, way):
     from onnx.reference import ReferenceEvaluator
 
