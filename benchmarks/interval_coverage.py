@@ -15,22 +15,24 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import torch
-from scipy import special, stats
+from scipy import special
 from sklearn.metrics import roc_auc_score
 
 from bclightning import evaluate
 from bclightning.errors import DataWarning
 from bclightning.evaluation.measuring import LEADING
+from bclightning.scoring.estimates import interval
 from bclightning.scoring.metrics import ranking_metrics
 from bclightning.scoring.repeats import sampling_record, seed_interval
 from bclightning.scoring.selection import balanced_mean
 
-POPULATION = 400_000
+POPULATION = 300_000
 PREVALENCE = 0.05
 RESAMPLES = 300
 """For each simulated cohort. The default of 1,000 costs more, and gives slightly steadier ends."""
 SEEDS = 5
 FEATURES = 8
+NORMAL_POINTS, NORMAL_SHARES = np.polynomial.hermite_e.hermegauss(30)
 
 Cohort = tuple[np.ndarray, dict[str, np.ndarray], np.ndarray | None]
 
@@ -114,10 +116,8 @@ def study(rng: np.random.Generator, grouped: bool) -> tuple[np.ndarray, np.ndarr
     return noise(rng, whose, FEATURES) + 0.5 * y[:, None], y, whose
 
 
-def trained(rng: np.random.Generator, X: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
-    """Two linear discriminants, with the intercept last. One lacks two features, and a seed jitters both."""
-    ill = X[y == 1].mean(0)
-    well = X[y == 0].mean(0)
+def trained(rng: np.random.Generator, well: np.ndarray, ill: np.ndarray) -> dict[str, np.ndarray]:
+    """Two linear discriminants of the class means, intercept last. One lacks two features; a seed jitters both."""
     models = {}
     for name, used in {"a": FEATURES - 2, "b": FEATURES}.items():
         weights = (ill - well + rng.normal(0, 0.08, FEATURES)) * (np.arange(FEATURES) < used)
@@ -127,12 +127,11 @@ def trained(rng: np.random.Generator, X: np.ndarray, y: np.ndarray) -> dict[str,
 
 def true_gain(models: dict[str, np.ndarray]) -> float:
     """Of b over a, on all future patients, by quadrature."""
-    points, shares = np.polynomial.hermite_e.hermegauss(30)
 
     def loss(model: np.ndarray) -> float:
-        spread = np.linalg.norm(model[:-1]) * points
+        spread = np.linalg.norm(model[:-1]) * NORMAL_POINTS
         both = np.logaddexp(0, model[-1] + spread) + np.logaddexp(0, spread - model[-1] - 0.5 * model[:-1].sum())
-        return float(both @ shares / shares.sum() / 2)
+        return float(both @ NORMAL_SHARES / NORMAL_SHARES.sum() / 2)
 
     return loss(models["a"]) - loss(models["b"])
 
@@ -149,7 +148,8 @@ def seed_coverage(rng: np.random.Generator, grouped: bool, fixed: bool, cohorts:
             place = whose if fixed else rng.permutation(1000)[whose]
             training = place < 600
             test = np.flatnonzero(place >= 800)
-            models = trained(rng, X[training], y[training])
+            means = [X[training & (y == label)].mean(0) for label in (0, 1)]
+            models = trained(rng, *means)
             labels = torch.tensor(y[test])
             logits = {name: torch.tensor(X[test] @ model[:-1] + model[-1]) for name, model in models.items()}
             losses = {name: torch.nn.functional.softplus(values * (1 - 2 * labels)) for name, values in logits.items()}
@@ -157,9 +157,8 @@ def seed_coverage(rng: np.random.Generator, grouped: bool, fixed: bool, cohorts:
             record = sampling_record(losses, labels, None, groups, rows=test, total=len(y))
             gains.append(balanced_mean(losses["a"] - losses["b"], labels).value)
             terms.append([(1, record, "a"), (-1, record, "b")])
-        own = X[training], y[training]
-        truths.append(np.mean([true_gain(trained(rng, *own)) for _ in range(60 if fixed else 5)]))
-        found.append([*seed_interval(gains, terms)[1:], *stats.ttest_1samp(gains, 0).confidence_interval()])
+        truths.append(np.mean([true_gain(trained(rng, *means)) for _ in range(100 if fixed else 5)]))
+        found.append([*seed_interval(gains, terms)[1:], *interval(pd.Series(gains))[1:]])
     truth = np.array(truths) if fixed else np.mean(truths)
     low, high, plain_low, plain_high = np.transpose(found)
     return {

@@ -74,7 +74,7 @@ def evaluate_models(config: DictConfig) -> None:
 
 def _named_folders(given: str | Sequence[str] | None) -> dict[str, Path]:
     """Models are named by their folders, or by their runs' too, or where that is too long to print by a number."""
-    listed = [given] if given is None or isinstance(given, str | int) else list(given) or [None]
+    listed = list(given) if isinstance(given, list | tuple) and given else [given or None]
     what = "a saved model's folder, such as RUN/models/bc, or a list of them"
     folders = [existing_path(one, "model", what).resolve() for one in listed]
     if len(set(folders)) < len(folders):

@@ -99,12 +99,13 @@ def _title(name: Any, given: Mapping[Any, Any]) -> str:
     return "probabilities" if list(given) == ["model"] else f"probabilities[{name!r}]"
 
 
-def _plain(values: Any) -> Any:
-    """A tensor, or a list of them, as an array."""
+def _plain(values: Any, rows: int | None = None) -> Any:
+    """A tensor as an array, and so a list with one for each of `rows`, or for each batch."""
     if isinstance(values, Tensor):
         return (values.double() if values.is_floating_point() else values).numpy(force=True)
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-        return np.concatenate([np.atleast_1d(_plain(part)) for part in values])
+        parts = [np.atleast_1d(_plain(part)) for part in values]
+        return np.vstack(parts) if len(parts) == rows else np.concatenate(parts)
     return values
 
 
@@ -134,7 +135,7 @@ def _check_alignment(y: Any, others: Sequence[Any]) -> None:
 def _numbers(given: Any, rows: int, name: str) -> np.ndarray:
     """(rows, columns) probabilities."""
     try:
-        values = np.asarray(_plain(given), dtype=np.float64)
+        values = np.asarray(_plain(given, rows), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers alone ({error}). Give the probabilities, not labels.") from error
     if values.ndim not in (1, 2) or len(values) != rows:
@@ -176,7 +177,7 @@ def _classes(
     if all(label in range(size) for label in found):
         return list(range(size))
     for one in given.values():
-        if isinstance(one, pd.DataFrame) and one.shape[1] == size and not isinstance(one.columns, pd.RangeIndex):
+        if _has_named_columns(one) and one.shape[1] == size:
             written = {str(label): label for label in found}
             return _sorted([written.get(_class_name(column), _class_name(column)) for column in one])
     if size == 2 and len(found) == 1 and positive is not None and all(one.shape[1] == 1 for one in values.values()):
@@ -194,6 +195,11 @@ def _sorted(labels: list[Any]) -> list[Any]:
         return sorted(labels, key=str)
 
 
+def _has_named_columns(given: Any) -> bool:
+    """Of several columns, other than the 0, 1, ... that pandas gives an array's."""
+    return isinstance(given, pd.DataFrame) and given.shape[1] > 1 and list(given) != list(range(given.shape[1]))
+
+
 def _class_name(column: Any) -> str:
     """The predict command writes probability_CLASS."""
     return str(column).removeprefix("probability_")
@@ -201,7 +207,7 @@ def _class_name(column: Any) -> str:
 
 def _columns_of(given: Any, classes: Sequence[Any]) -> list[int] | None:
     """Each class's column, if a DataFrame's columns are named after the classes."""
-    if not isinstance(given, pd.DataFrame) or given.shape[1] == 1 or isinstance(given.columns, pd.RangeIndex):
+    if not _has_named_columns(given):
         return None
     places = {key: place for place, column in enumerate(given) for key in (column, str(column), _class_name(column))}
     found = [places.get(label, places.get(str(label), -1)) for label in classes]

@@ -13,6 +13,7 @@ from bclightning.evaluation.cohort import ALL, Cohort, ScoredModel
 from bclightning.evaluation.measuring import LEADING, Key, class_suffix, difference_name, measure, tiers
 from bclightning.scoring.estimates import Interval
 from bclightning.scoring.intervals import FEWEST_UNITS, MOST_UNITS
+from bclightning.scoring.predictions import LEAST_PROBABILITY
 
 TOO_FEW = "too few cases"
 FEW_UNITS = 20
@@ -118,11 +119,22 @@ class Assessment:
         """How the intervals were made."""
         whole = "whole groups" if self.unit_name == "groups" else "rows, taken as independent"
         said = f"95% intervals are from {self.resamples:,} resamples of {whole}"
-        bundled = self.counts.loc[0, "groups"] > MOST_UNITS  # type: ignore[operator]
+        bundled = self.counts["groups"].iloc[0] > MOST_UNITS
         return said + (f", in {MOST_UNITS:,} random bundles." if bundled else ".")
 
-    def shortages(self) -> list[str]:
-        """Where there are too few cases for an interval, and where there are few."""
+    def cautions(self) -> list[str]:
+        """Where cases are too few for an interval, where they are few, and which models were certain and wrong."""
+        notes = self._shortages()
+        rows = np.arange(len(self.cohort.labels))
+        for name, model in self.models.items():
+            if wrong := np.count_nonzero(model.predictions.risks[rows, self.cohort.labels] == 0):
+                notes.append(
+                    f"{name} gives {wrong:,} {self.row_name} a probability of 0 for their own class. It is read as "
+                    f"{LEAST_PROBABILITY:.0e}, which then dominates the loss and the calibration slope and intercept."
+                )
+        return notes
+
+    def _shortages(self) -> list[str]:
         notes = []
         few = []
         for subgroup, counts in self.counts.groupby("subgroup", sort=False):

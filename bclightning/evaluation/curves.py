@@ -78,6 +78,6 @@ class OneClass:
         errors = np.bincount(self.groups[rows], weights * (self.outcome[rows] - observed))
         size = effective_count(np.bincount(self.groups[rows], weights))
         if errors @ errors > 1e-20:
-            size = min(observed * (1 - observed) / (errors @ errors), effective_count(weights))
+            size = min(observed * (1 - observed) / float(errors @ errors), effective_count(weights))
         low, high = wilson(observed, size)
         return float(weights @ self.risks[rows]), observed, min(float(low), observed), max(float(high), observed)

@@ -35,10 +35,10 @@ def curves_figure(lines: Mapping[str, OneClass]) -> Figure:
         calibration.vlines(risk, low, high, color=colour, linewidth=0.8, alpha=0.6)
         scale = 1.0 if shared else one.prevalence
         benefit.plot(thresholds, one.net_benefit(thresholds) / scale, color=colour, linewidth=1.3)
-        reference = {"color": GREY if shared else colour, "linestyle": ":", "linewidth": 1, "zorder": 0}
-        precision.axhline(one.prevalence, **reference)
+        reference = GREY if shared else colour
+        precision.axhline(one.prevalence, color=reference, linestyle=":", linewidth=1, zorder=0)
         everyone = one.prevalence - (1 - one.prevalence) * thresholds / (1 - thresholds)
-        benefit.plot(thresholds, everyone / scale, **reference)
+        benefit.plot(thresholds, everyone / scale, color=reference, linestyle=":", linewidth=1, zorder=0)
     unit = (-0.02, 1.02)
     roc.set(title="ROC", xlabel="1 − specificity", ylabel="sensitivity", xlim=unit, ylim=unit)
     precision.set(title="Precision and recall", xlabel="sensitivity", ylabel="PPV", xlim=unit, ylim=unit)

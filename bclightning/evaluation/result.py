@@ -47,13 +47,13 @@ class EvaluationResult:
         cohort, models = without_weightless_rows(cohort, models)
         if per_group is not None:
             cohort, models = one_row_for_each_group(cohort, models, per_group)
-        self._assessment = Assessment(cohort, models, resamples, seed, per_group)
-        self._notices = list(notices)
-        self._facts = dict(facts or {})
+        self._assessment: Assessment = Assessment(cohort, models, resamples, seed, per_group)
+        self._notices: list[str] = list(notices)
+        self._facts: dict[str, str] = dict(facts or {})
         lines = [(*key, *figure) for key, figure in self._assessment.figures.items()]
-        self.table = pd.DataFrame(lines, columns=["model", "subgroup", "metric", "value", "low", "high"])
+        self.table: pd.DataFrame = pd.DataFrame(lines, columns=["model", "subgroup", "metric", "value", "low", "high"])
         self.counts = self._assessment.counts
-        self.notes = [*notices, *self._assessment.shortages()]
+        self.notes = [*notices, *self._assessment.cautions()]
         if len(cohort.classes) == 2 and self.counts["groups"].iloc[1:3].min() < FEWEST_UNITS:
             warnings.warn(self.notes[len(notices)], DataWarning, stacklevel=3)
 
@@ -85,7 +85,7 @@ class EvaluationResult:
 
     def sentences(self) -> list[str]:
         """What was scored, and how sure the figures are."""
-        return [self._assessment.summary(), self._assessment.method(), *self._assessment.shortages()]
+        return [self._assessment.summary(), self._assessment.method(), *self._assessment.cautions()]
 
     def __repr__(self) -> str:
         return "\n\n".join([*map(str, self.text_tables()), "\n".join(self.sentences())])

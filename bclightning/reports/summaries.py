@@ -71,7 +71,8 @@ def rank_settings(sweep: Sweep) -> pd.DataFrame:
     results = sweep.results.assign(swept=sweep.results["folder"].map(sweep.swept))
     rows = []
     for dataset, jobs in results.groupby("dataset", sort=False):
-        leaders = [_leader(own) for _, own in jobs.groupby([*SETUP, "rho"], sort=False)]
+        unchanged = _unchanged_methods(jobs)
+        leaders = [_leader(own, unchanged) for _, own in jobs.groupby([*SETUP, "rho"], sort=False)]
         if len(leaders) < 2:
             continue
         leaders.sort(key=_validation_loss)
@@ -134,8 +135,8 @@ def _design_note(records: list[Any], folded: bool) -> str:
         )
     if len(records) == 1:
         return (
-            f"With one seed, an interval holds the sampling error of the test {units} alone, and not how much another "
-            "training would differ. Sweep the seed for that."
+            "One seed does not show how much another training would differ, so its methods' gains get no interval, and "
+            f"one between settings holds the sampling error of the test {units} alone. Sweep the seed for more."
         )
     tested = "Each seed tests every row once, in folds" if folded else "All seeds are scored on the same test rows"
     return (
@@ -158,10 +159,20 @@ def _means(own: pd.DataFrame) -> dict[str, float]:
     return {name: own[name].mean() if name in own else math.nan for name in _MEANS}
 
 
-def _leader(jobs: pd.DataFrame) -> pd.DataFrame:
-    """The results of the method that validates best. One that does not balance the classes comes last."""
+def _unchanged_methods(jobs: pd.DataFrame) -> set[str]:
+    """Those with the same result under every setting, as class weights have under every rho."""
+    values = jobs.groupby(["method", "seed"])["val_balanced_bce"].agg(["nunique", "size"]).groupby("method").max()
+    return set(values.index[(values["nunique"] == 1) & (values["size"] > 1)])
+
+
+def _leader(jobs: pd.DataFrame, unchanged: set[str]) -> pd.DataFrame:
+    """The results of the method that validates best, if possible among those that balance and that were changed."""
     methods = by_method(jobs)
-    return methods[min(methods, key=lambda name: (not TABLE[name].balances, _validation_loss(methods[name])))]
+
+    def place(name: str) -> tuple[bool, bool, float]:
+        return not TABLE[name].balances, name in unchanged, _validation_loss(methods[name])
+
+    return methods[min(methods, key=place)]
 
 
 def _validation_loss(own: pd.DataFrame) -> float:

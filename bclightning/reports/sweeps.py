@@ -44,7 +44,7 @@ class Sweep:
     def swept(self) -> dict[Path, str]:
         """What tells each job from the others on its data set, but for the seed."""
         differing = _distinguishing_settings(self.states, self.results)
-        named = {}
+        named: dict[Path, str] = {}
         for _, jobs in self.results.groupby("dataset"):
             varied = [name for name in ("generator", "rho") if jobs[name].nunique() > 1]
             settings = {

@@ -50,7 +50,7 @@ def ranking_tables(ranking: pd.DataFrame) -> list[TextTable]:
         return []
     tables = []
     for dataset, rows in ranking.groupby("dataset", sort=False):
-        columns = {"rank": map(str, rows["rank"]), "setting": rows["swept"], "best method": rows["method"]}
+        columns = {"rank": map(str, rows["rank"]), "setting": rows["swept"], "its method": rows["method"]}
         gaps = _gain_columns("above the first", rows["loss_gap"], rows["gap_low"], rows["gap_high"])
         title = f"dataset={dataset}: the swept settings, ranked by their balanced BCE on validation rows"
         tables.append(_table(title, [columns, _score_columns(rows), gaps]))

@@ -109,6 +109,8 @@ def difference_interval(scores: Scores, reference: Scores, metric: str, among: S
 
 def _support(scores: Scores, metric: str, classes: Sequence[int]) -> _Support:
     """A share rests on the rows that it is a share of. Any other metric rests on the fewer of a class and the rest."""
+    if metric == "brier":  # it is defined for a class without rows too, and that class adds little to its error
+        classes = [label for label in classes if label in scores.present]
     if not classes:
         return _Support(False, 0, 0)
     own = (scores.called if metric in ("precision", "npv") else scores.actual)[list(classes)]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy.special import stdtrit
 from torch import Tensor
 
 from bclightning.scoring.estimates import Interval
@@ -96,15 +96,21 @@ def seed_interval(values: Sequence[float], terms: Sequence[Terms]) -> Interval:
         return Interval(mean)
     known = [record for record in records if record is not None]
     between = float(np.var(values, ddof=1)) if count > 1 else 0.0
+    recorded = all(record and method in record.get("errors", ()) for seed in terms for _, record, method in seed)
     if design is Design.SAME_ROWS:
-        if not all(record and method in record.get("errors", ()) for seed in terms for _, record, method in seed):
+        if not recorded:
             return Interval(mean)
         errors = np.mean([_errors(seed) for seed in terms], axis=0)
-        parts = [(errors @ errors, min(known[0]["units"], len(errors)) - 1), (between / count, max(count - 1, 1))]
+        of_rows = errors @ errors, min(known[0]["units"], len(errors)) - 1
+        half_width = _half_width([of_rows, (between / count, max(count - 1, 1))])
     else:
         share = float(np.mean([record["share"] for record in known]))
-        parts = [(between * (1 / count + share / (1 - share)), count - 1)]
-    half_width = _half_width(parts)
+        factor = 1 / count + share / (1 - share)
+        half_width = _half_width([(between * factor, count - 1)])
+        if recorded and all(design_of([record for _, record, _ in seed]) is Design.SAME_ROWS for seed in terms):
+            # A few seeds can agree by luck. The rows that they tested show how much they must vary at least.
+            least = np.mean([np.sum(_errors(seed) ** 2) for seed in terms]) * (1 - share)
+            half_width = float(np.fmax(half_width, _half_width([(least * factor, math.inf)])))
     return Interval(mean, mean - half_width, mean + half_width)
 
 
@@ -134,5 +140,5 @@ def _half_width(parts: Sequence[tuple[float, float]]) -> float:
         return math.nan
     if variance == 0:
         return 0.0
-    freedom = 1 / sum((part / variance) ** 2 / freedom for part, freedom in parts)
-    return float(stats.t.ppf(0.975, freedom) * math.sqrt(variance))
+    inverse = sum((part / variance) ** 2 / freedom for part, freedom in parts)
+    return float(stdtrit(1 / inverse if inverse else 1e9, 0.975) * math.sqrt(variance))

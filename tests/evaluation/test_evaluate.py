@@ -58,6 +58,8 @@ def test_every_form_of_the_same_predictions_gives_the_same_table():
     forms = [
         (y.tolist(), p.tolist(), {}),
         (y == 1, both, {}),
+        (y, pd.DataFrame({1: p, 0: 1 - p}), {}),
+        (list(torch.tensor(y).split(64)), list(torch.tensor(both)), {}),
         (torch.tensor(y), torch.tensor(both, requires_grad=True), {}),
         (pd.DataFrame({"y": y + 1.0}), p[:, None], {}),
         (pd.Series(np.where(y, "ill", "healthy"), dtype="category"), pd.Series(p), {}),

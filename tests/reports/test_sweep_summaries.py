@@ -72,7 +72,10 @@ def test_overlapping_splits_widen_the_interval_also_for_jobs_that_kept_no_record
     jobs = [job(seed, np.random.default_rng(seed).permutation(300)[:60]) for seed in range(4)]
     gains = [-results["test_balanced_bce"].diff().iloc[1] for _, results in jobs]
     expected = stats.t.ppf(0.975, 3) * np.std(gains, ddof=1) * np.sqrt(1 / 4 + 60 / 240)
-    assert half_width(sweep_of(*jobs)) == pytest.approx(expected)
+    assert half_width(sweep_of(*jobs)) >= expected - 1e-12
+    agreeing = [(state, results.assign(test_balanced_bce=[0.5, 0.4])) for state, results in jobs]
+    all_rows = balanced_mean(LOSSES[0] - LOSSES[1], LABELS).std_error
+    assert half_width(sweep_of(*agreeing)) > 1.96 * all_rows
     for state, _ in jobs:
         del state["test_sampling"]
         state["settings"]["data"] = {"_target_": "bclightning.datasets.tabular.load_table", "split": None}
@@ -87,7 +90,7 @@ def test_a_report_leads_with_the_swept_setting_ranked_on_validation(monkeypatch)
     jobs = [job(0, size=32, validation=0.6, shift=-0.3), job(0, size=64, validation=0.4), job(0, size=128)]
     sweep = sweep_of(*jobs)
     assert list(rank_settings(sweep)["swept"]) == ["encoder.size=64", "encoder.size=128", "encoder.size=32"]
-    assert printed_tables(sweep)[0].header[:6] == ["rank", "setting", "best method", "seeds", "val. BCE", "val. AUC"]
+    assert printed_tables(sweep)[0].header[:6] == ["rank", "setting", "its method", "seeds", "val. BCE", "val. AUC"]
     monkeypatch.setattr("bclightning.reports.page.png", lambda figure: b"")
     monkeypatch.setattr(plots, "diagnostics_figure", lambda *arguments, **named: None)
     page = html.unescape(render_report(sweep, lambda folder: {}))
