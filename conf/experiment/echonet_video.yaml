@@ -1,6 +1,6 @@
 # @package _global_
 # The recipe of Ouyang et al. (2020) with this package's methods: a pretrained R(2+1)D-18 on clips.
-# Without data.root, a small run of the same path, from random weights, on a phantom whose ventricle beats.
+# Without data.root, a small run on a phantom whose ventricle beats, with a 2-D backbone that a CPU can train.
 defaults:
   - finetune
   - override /data: echonet
@@ -12,9 +12,8 @@ data:
   stride: ${if_phantom:3,2} # the step from one frame of a clip to the next
   phantom_videos: 300 # drawn if there is no data.root
 encoder:
-  name: torchvision/r2plus1d_18 # pretrained on Kinetics-400
+  name: ${if_phantom:timm/resnet18.a1_in1k,torchvision/r2plus1d_18} # the second is pretrained on Kinetics-400
   size: ${if_phantom:32,112} # the side of a frame
-  weights: ${if_phantom:random,null} # null: torchvision's, which are downloaded once
 batch_size: ${if_phantom:8,20} # clips in a step, over all devices
 trainer:
   max_epochs: ${if_phantom:6,45} # early stopping may end a fit sooner

@@ -10,7 +10,7 @@ methods: [weighted, adjusted, bc_logits] # also raw, focal, sampled, custom, syn
 batch_size: auto # auto: 32 rows, 16 below 2,000 training rows, and 8 clips
 optimizer:
   name: ${if_finetuned:adamw,adam} # with encoder=pretrained, the same job has a frozen backbone
-  lr: auto # the head's, and the backbone's unless encoder.lr is set; auto: 0.001 for the head
+  lr: auto # the head's, and the backbone's unless encoder.lr is set; auto: 0.001 for the head, up to 0.01 with few steps for each class
   l2: auto # the weight decay; auto: 0.05 with adamw, else 0.0001
 trainer:
   max_epochs: auto # auto: enough for 1,500 steps, but from 8 to 20

@@ -150,7 +150,7 @@ def test_a_text_model_is_trained_beside_a_tables_other_columns(tmp_path):
 
 def test_the_learning_rate_rises_then_falls_to_nothing_at_the_last_step():
     trainer = {"max_epochs": 5, "accumulate_grad_batches": 2}
-    recipe = Recipe.of(settings_of(trainer=trainer, batch_size=10), 195, False, small_cnn(), True)
+    recipe = Recipe.of(settings_of(trainer=trainer, batch_size=10), 195, 2, False, small_cnn(), True)
     factors = np.array([recipe.lr_factor(step) for step in range(recipe.steps + 1)])
     assert (recipe.steps, factors.argmax(), factors.max()) == (50, 5, 1)
     assert factors[:-1].min() > 0 == pytest.approx(factors[-1])
@@ -164,7 +164,7 @@ def test_a_backbones_learning_rate_follows_the_size_of_its_weights_unless_it_is_
     assert backbone_lr(network[:2], pretrained=True) == pytest.approx(5 * small)
     assert backbone_lr(nn.Sequential(network[0], nn.LayerNorm(3)), pretrained=True) < small
     for encoder, expected in [({}, (0.5, 0.5)), ({"lr": 0.1}, (0.1, 0.5))]:
-        recipe = Recipe.of(settings_of(encoder=encoder, optimizer={"lr": 0.5}), 100, False, network, True)
+        recipe = Recipe.of(settings_of(encoder=encoder, optimizer={"lr": 0.5}), 100, 2, False, network, True)
         assert (recipe.backbone_lr, recipe.head_lr) == expected
 
 
@@ -203,7 +203,7 @@ def test_a_setting_that_does_not_suit_the_data_is_refused(scans, encoder, words)
 @pytest.mark.slow
 def test_the_command_trains_on_clips_and_its_models_predict_and_serve_what_it_reported(workdir):
     vit(workdir / "vit")
-    clips = ["data.phantom_videos=40", "data.frames=4", "encoder.name=vit", "encoder.size=16", "encoder.weights=null"]
+    clips = ["data.phantom_videos=40", "data.frames=4", "encoder.name=vit", "encoder.size=16"]
     train("run", "+experiment=echonet_video", *clips, "trainer.max_epochs=1", "methods=[raw,bc_logits]")
     shutil.rmtree("vit")
     tested = pd.read_csv("run/predictions.csv", index_col="id")

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 
+from bclightning.data.tables import warn_of_leaks
 from bclightning.distributed import is_first
 from bclightning.jobs.context import JobContext, Overview
 from bclightning.jobs.duplicates import content_of, warn_of_duplicates
@@ -33,14 +34,19 @@ def fit_methods(
 
 
 def _fine_tune(partition: Partition, settings: JobSettings, context: JobContext) -> dict[str, FittedMethod]:
-    from bclightning.jobs.fit.network import train_network  # Lightning takes seconds to import
+    from bclightning.jobs.fit.network import FineTuning  # Lightning takes seconds to import
     from bclightning.jobs.fit.trained import warn_if_cut_short
 
-    context.on_start(Overview(partition.loaded.name, partition.sizes))
-    if settings.folds is None:
-        warn_of_duplicates(content_of(partition.loaded), partition.counted)
+    loaded = partition.loaded
     with torch.random.fork_rng(devices=[]):
-        fitted = {name: train_network(partition, settings, name, context) for name in settings.methods}
+        tuning = FineTuning(partition, settings, context)
+        table = tuning.preprocessing.table
+        context.on_start(Overview(loaded.name, partition.sizes, table))
+        if partition.fold is None and table is not None:
+            warn_of_leaks(loaded.rows, table, loaded.labels, partition.counted.train)
+        if settings.folds is None:
+            warn_of_duplicates(content_of(loaded), partition.counted)
+        fitted = {name: tuning.train(name) for name in settings.methods}
     warn_if_cut_short(fitted.values())
     return fitted
 

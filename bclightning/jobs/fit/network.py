@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from bclightning.data.loaded import Loaded
 from bclightning.data.tables import TableEncoder
+from bclightning.distributed import decided_by_first, world_size
 from bclightning.errors import InputError
 from bclightning.jobs.backbones import announcement, named_backbone
 from bclightning.jobs.context import JobContext
@@ -29,6 +30,7 @@ from bclightning.models.preprocessing import Preprocessing
 from bclightning.models.scaling import FeatureScaling
 from bclightning.plugin import BiasCorrectedModule, ImbalancedDataModule
 from bclightning.plugin.steps.base import seeded
+from bclightning.plugin.weights import duplicate
 from bclightning.settings.job import JobSettings
 
 Examples = PixelExamples | TextExamples
@@ -36,44 +38,101 @@ Examples = PixelExamples | TextExamples
 _PROBE_BATCHES = 8
 
 
-def train_network(partition: Partition, settings: JobSettings, method: str, context: JobContext) -> FittedMethod:
-    """One method's whole model: its own backbone, and its calibrated head. All ranks call this."""
-    loaded = partition.loaded
-    _check_settings(loaded, settings)
-    backbone = named_backbone(loaded, settings.encoder, settings.seed)
-    assert backbone is not None
-    preprocessing, train, validation = _examples(partition, backbone, settings)
-    network = backbone.fresh_network()
-    clips = preprocessing.reader is not None and preprocessing.reader.frames is not None
-    recipe = Recipe.of(settings, len(train), clips, network, backbone.pretrained)
-    if method == settings.methods[0]:
-        context.say(announcement(backbone, loaded))
-        context.say(f"Fine-tuning on {len(train):,} rows for each method: {recipe}")
+class FineTuning:
+    """What all methods start from on one partition: the rows, the backbone's first weights and the recipe.
 
-    encoder = _prepared(network, train, recipe, settings)
-    ratio = [1.0] * len(loaded.classes) if method_named(method).balances else partition.prevalence
-    module = BiasCorrectedModule(
-        make_head(encoder.width, settings.model.hidden, ratio, settings.seed),
-        method,
-        encoder=encoder,
-        lr=recipe.head_lr,
-        encoder_lr=recipe.backbone_lr,
-        l2=recipe.weight_decay,
-        optimizer=recipe.configure,
-        **loss_arguments(method, settings),
-    )
-    trainer = replace(settings.trainer, max_epochs=recipe.epochs, precision=recipe.precision)
-    data = _data_module(train, validation, recipe, settings)
-    train_or_resume(module, data, replace(settings, trainer=trainer), context, patience=recipe.patience)
-    _release(module, data)
+    All ranks make one, and call `train` for the same methods.
 
-    scaling = FeatureScaling(encoder.mean.cpu().float(), encoder.scale.cpu().float())
-    preprocessing = replace(preprocessing, backbone=backbone.with_network(network), scaling=scaling)
-    # No other job has these weights, so their features are kept only for a resumed attempt.
-    features = _features(partition, preprocessing, settings, replace(context, cache_dir=context.resume_dir))
-    encoded = Encoded.of(partition, preprocessing, features, settings, context)
-    assert isinstance(module.network, nn.Sequential)
-    return fitted_from(encoded, module, module.network, ratio, settings.calibrate)
+    Attributes:
+        preprocessing: How rows become the backbone's inputs. Each method adds its backbone.
+        start: The backbone as every method gets it. It is never trained itself.
+    """
+
+    def __init__(self, partition: Partition, settings: JobSettings, context: JobContext) -> None:
+        _check_settings(partition.loaded, settings)
+        backbone = named_backbone(partition.loaded, settings.encoder, settings.seed)
+        assert backbone is not None
+        self.partition = partition
+        self.settings = settings
+        self.context = context
+        self.backbone = backbone
+        self.preprocessing, self.training, self.validation = _examples(partition, backbone, settings)
+        network = backbone.fresh_network()
+        reader = self.preprocessing.reader
+        clips = reader is not None and reader.frames is not None
+        classes = len(partition.loaded.classes)
+        self.recipe = Recipe.of(settings, len(self.training), classes, clips, network, backbone.pretrained)
+        self.start = _prepared(network, self.training, self.recipe, settings)
+        context.say(announcement(backbone, partition.loaded))
+        context.say(f"Fine-tuning on {len(self.training):,} rows for each method: {self.recipe}")
+
+    def train(self, method: str) -> FittedMethod:
+        """One method's whole model: its own backbone, and its calibrated head."""
+        module = self._module(method)
+        data = self._data_module()
+        trainer = replace(self.settings.trainer, max_epochs=self.recipe.epochs, precision=self.recipe.precision)
+        settings = replace(self.settings, trainer=trainer)
+        train_or_resume(module, data, settings, self.context, patience=self.recipe.patience)
+        _release(module, data)
+        preprocessing = self._with_trained(module.encoder)
+        encoded = Encoded.of(self.partition, preprocessing, self._features(preprocessing), settings, self.context)
+        assert isinstance(module.network, nn.Sequential)
+        return fitted_from(encoded, module, module.network, self._class_ratio(method), settings.calibrate)
+
+    def _class_ratio(self, method: str) -> list[float]:
+        """That of the method's logits."""
+        prevalence = self.partition.prevalence
+        return [1.0] * len(prevalence) if method_named(method).balances else prevalence
+
+    def _module(self, method: str) -> BiasCorrectedModule:
+        settings = self.settings
+        return BiasCorrectedModule(
+            make_head(self.start.width, settings.model.hidden, self._class_ratio(method), settings.seed),
+            method,
+            encoder=duplicate(self.start),
+            lr=self.recipe.head_lr,
+            encoder_lr=self.recipe.backbone_lr,
+            l2=self.recipe.weight_decay,
+            optimizer=self.recipe.configure,
+            **loss_arguments(method, settings),
+        )
+
+    def _data_module(self) -> ImbalancedDataModule:
+        split = self.partition.split
+        labels = self.partition.loaded.labels
+        return ImbalancedDataModule.from_datasets(
+            self.training,
+            self.validation,
+            label=-1,
+            labels={"train": labels[split.train], "val": labels[split.val]},
+            generator=self.settings.generator,
+            rho=self.settings.rho,
+            seed=self.settings.seed,
+            batch_size=self.recipe.batch_size,
+            collate_fn=self.training.collate,
+            num_workers=workers(self.settings, decodes=isinstance(self.training, PixelExamples)),
+        )
+
+    def _with_trained(self, encoder: "ScaledBackbone") -> Preprocessing:
+        encoder.cpu().float()
+        if world_size() > 1:  # each rank has its own BatchNorm statistics, and the first one's model is saved
+            encoder.load_state_dict(decided_by_first(encoder.state_dict))
+        backbone = self.backbone.with_network(encoder.network)
+        return replace(self.preprocessing, backbone=backbone, scaling=FeatureScaling(encoder.mean, encoder.scale))
+
+    def _features(self, preprocessing: Preprocessing) -> Tensor:
+        """Of every row, as `predict` computes them: in float32, and for a video over all its clips."""
+        # No other job has these weights, so their features are kept only for a resumed attempt.
+        context = replace(self.context, cache_dir=self.context.resume_dir)
+        rows = self.partition.loaded.rows
+        backbone = preprocessing.backbone
+        assert backbone is not None
+        if isinstance(rows, pd.DataFrame):
+            assert preprocessing.table is not None
+            texts = text_features(backbone, preprocessing.table, rows, self.settings, context)
+            return torch.cat([torch.from_numpy(preprocessing.table.transform(rows)), preprocessing.scaled(texts)], 1)
+        assert preprocessing.reader is not None
+        return preprocessing.scaled(pixel_features(backbone, preprocessing.reader, rows, self.settings, context))
 
 
 class ScaledBackbone(nn.Module):
@@ -164,36 +223,8 @@ def _freeze_unused(network: nn.Module, features: Tensor) -> None:
         weight.requires_grad_(gradient is not None)
 
 
-def _data_module(train: Examples, validation: Examples, recipe: Recipe, settings: JobSettings) -> ImbalancedDataModule:
-    return ImbalancedDataModule.from_datasets(
-        train,
-        validation,
-        label=-1,
-        labels={"train": train.labels[train.positions], "val": validation.labels[validation.positions]},
-        generator=settings.generator,
-        rho=settings.rho,
-        seed=settings.seed,
-        batch_size=recipe.batch_size,
-        collate_fn=train.collate,
-        num_workers=workers(settings, decodes=isinstance(train, PixelExamples)),
-    )
-
-
 def _release(module: BiasCorrectedModule, data: ImbalancedDataModule) -> None:
     """End the workers, and free the optimiser's memory, before the next method needs as much."""
     module.zero_grad()
     module.trainer = data.trainer = None
     gc.collect()
-
-
-def _features(partition: Partition, preprocessing: Preprocessing, settings: JobSettings, context: JobContext) -> Tensor:
-    """Of every row, as `predict` computes them: in float32, and for a video over all its clips."""
-    rows = partition.loaded.rows
-    backbone = preprocessing.backbone
-    assert backbone is not None
-    if isinstance(rows, pd.DataFrame):
-        assert preprocessing.table is not None
-        texts = preprocessing.scaled(text_features(backbone, preprocessing.table, rows, settings, context))
-        return torch.cat([torch.from_numpy(preprocessing.table.transform(rows)), texts], 1)
-    assert preprocessing.reader is not None
-    return preprocessing.scaled(pixel_features(backbone, preprocessing.reader, rows, settings, context))

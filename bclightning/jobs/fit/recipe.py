@@ -17,7 +17,6 @@ from bclightning.settings.targets import instantiate
 
 _WANTED_STEPS = 1500
 _EPOCHS = (8, 20)
-_HEAD_LR = 0.001
 _SGD_FACTOR = 10
 """SGD's rates over Adam's."""
 
@@ -45,7 +44,9 @@ class Recipe:
     fused: bool
 
     @classmethod
-    def of(cls, settings: JobSettings, rows: int, clips: bool, network: nn.Module, pretrained: bool) -> "Recipe":
+    def of(
+        cls, settings: JobSettings, rows: int, classes: int, clips: bool, network: nn.Module, pretrained: bool
+    ) -> "Recipe":
         """For `rows` training rows, and the backbone's `network` as it starts."""
         encoder = settings.encoder
         optimizer = settings.optimizer
@@ -63,7 +64,7 @@ class Recipe:
             patience=_or(encoder.patience, max(4, epochs // 3)),
             precision=best_precision(str(trainer.precision), device_of(trainer)),
             optimizer=optimizer.name,
-            head_lr=_or(optimizer.lr, factor * _HEAD_LR),
+            head_lr=_or(optimizer.lr, factor * head_lr(classes, steps)),
             backbone_lr=_or(encoder.lr, _or(optimizer.lr, factor * backbone_lr(network, pretrained))),
             weight_decay=_or(optimizer.l2, 0.05 if optimizer.name == "adamw" else 0.0001),
             fused=not trainer.more.get(
@@ -94,6 +95,11 @@ class Recipe:
             f"epochs {self.epochs}, batch size {self.batch_size}, {self.optimizer} at {self.backbone_lr:.2g} "
             f"for the backbone and {self.head_lr:.2g} for the head"
         )
+
+
+def head_lr(classes: int, steps: int) -> float:
+    """Adam's learning rate for a head that starts at zero. With few steps for each class, they must be longer."""
+    return min(max(0.01 * classes / max(1, steps), 0.001), 0.01)
 
 
 def backbone_lr(network: nn.Module, pretrained: bool) -> float:
