@@ -34,7 +34,7 @@ class ModelOrigin:
         facts = {
             "Folder": "/".join(self._folder.parts[-3 if state else -1 :]),
             "Method": f"{method.name}: {method.title}",
-            "Backbone": _backbone(self._model),
+            "Backbone": _backbone(self._model, state.get("settings", {}).get("encoder", {})),
             "Trained on": f"{state['dataset']}, with seed {seed}" if "dataset" in state else "Not recorded.",
             "Split": state.get("split", ""),
             "Parts": "; ".join(f"{name}: {_size(part)}" for name, part in state.get("cohort", {}).items()),
@@ -70,15 +70,22 @@ class ModelOrigin:
         return notices
 
 
-def _backbone(model: SavedModel) -> str:
+def _backbone(model: SavedModel, settings: dict[str, Any]) -> str:
+    """A model's folder does not say where its own weights started from, but its job's `settings` do."""
     steps = model.preprocessing
     backbone = steps.backbone
     if backbone is None and steps.reader is not None:
         return f"None: the model reads the pixels, at {steps.reader.size} a side."
     if backbone is None:
         return "None: the model reads the table's columns."
-    weights = "frozen" if not backbone.trained else "fine-tuned" if backbone.pretrained else "trained from scratch"
-    return f"{backbone.label}, {weights}" + (f", at {backbone.size} pixels" if backbone.size else "")
+    parts = [backbone.label, "with weights of its own" if backbone.trained else "frozen"]
+    if settings.get("finetune"):
+        parts[1] = "trained with the method's loss"
+    if settings.get("weights"):
+        parts.append(f"from the weights {Path(str(settings['weights'])).name}")
+    if backbone.size:
+        parts.append(f"at {backbone.size} pixels")
+    return ", ".join(parts)
 
 
 def _size(part: dict[str, Any]) -> str:

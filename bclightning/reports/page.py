@@ -126,6 +126,7 @@ def _block(sweep: Sweep, jobs: pd.DataFrame, figures: dict[Path, bytes]) -> dict
         "seeds": len(folders),
         "seed": jobs["seed"].iloc[0],
         "state": states[0],
+        "findings": list({(one["method"], one["baseline"]): one for one in states[0]["findings"]}.values()),
         "verdicts": Counter(state.get("conclusion", state["verdict"]) for state in states).most_common(),
         "diagnostics": measured.reset_index().to_dict("records"),
         "figure": figures.get(folders[0]),

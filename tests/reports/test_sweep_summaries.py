@@ -98,6 +98,13 @@ def test_a_report_leads_with_the_swept_setting_ranked_on_validation(monkeypatch)
     assert not {"rho", "delta0", "smote"} & set(page.replace(">", " ").replace("<", " ").split())
 
 
+def test_a_method_that_the_setting_does_not_change_does_not_rank_it():
+    jobs = [job(0, size=32), job(0, size=64)]
+    jobs[0][1].loc[1, "val_balanced_bce"] += 0.1
+    first = rank_settings(sweep_of(*jobs)).iloc[0]
+    assert list(first[["swept", "method"]]) == ["encoder.size=64", "bc_logits"]
+
+
 def test_every_method_is_shown_with_its_paired_error_against_the_best_rival():
     state, results = job(0, methods=tuple(TABLE))
     (table,) = job_tables(results, state)
