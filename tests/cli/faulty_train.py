@@ -30,7 +30,7 @@ def signalling_step(name, method):
 
 
 def train_until(name, moment, *arguments):
-    """The exit code after the signal `name` at `moment`: a method's training, or "cache" for the features' write."""
+    """The exit code after the signal `name` at `moment`: a method's training, or "cache" for the write of the encoder."""
     return exit_codes(start(_train_until, name, moment, arguments))[0]
 
 
@@ -83,7 +83,7 @@ def _train_until(name, moment, arguments):
     real_sync = os.fsync
 
     def sync(descriptor):
-        entries = Path("cache/features").glob(".*.safetensors.*") if moment == "cache" else ()
+        entries = Path("cache/backbones").glob(".*.safetensors.*") if moment == "cache" else ()
         if any(os.path.samestat(os.fstat(descriptor), file.stat()) for file in entries):
             os.kill(os.getpid(), getattr(signal, name))
         real_sync(descriptor)

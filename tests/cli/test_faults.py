@@ -54,6 +54,7 @@ def test_a_signal_leaves_mlflows_runs_as_it_can_and_a_rerun_replaces_them(patien
     assert [run.info.status for run in mlflow_runs()[1]] == ["FINISHED"] * 2
 
 
+@pytest.mark.slow
 def test_a_launcher_that_sits_out_sigterm_is_left_to_do_so(patients, monkeypatch):
     """submitit does, since SLURM's signal to requeue a job comes later."""
     received = []
@@ -86,6 +87,7 @@ def finished_job(tmp_path_factory):
         ("models/syn/head.safetensors", lambda whole: whole[:-1]),
     ],
 )
+@pytest.mark.slow
 def test_a_job_with_a_cut_off_file_is_named_and_made_again_under_its_key(finished_job, workdir, capsys, name, cut):
     shutil.copytree(finished_job, workdir, dirs_exist_ok=True)
     file, key = workdir / "run" / name, read_json(workdir / "run/job.json")["key"]
@@ -156,6 +158,7 @@ def test_a_damaged_cache_entry_is_rebuilt(tmp_path, damage):
         torch.testing.assert_close(remember("key", lambda: values), values)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_leaves_earlier_results_whole(patients, workdir, monkeypatch, capsys):
     sweep = ["-m", *SOLVED, "tracking=none", "hydra.sweep.dir=sweep"]
     assert command("train", *sweep) == 0

@@ -29,6 +29,7 @@ def four_gpus(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("float64", [True, False])
+@pytest.mark.slow
 def test_a_whole_job_on_a_device_gives_the_hosts_result(patients, monkeypatch, float64):
     arguments = [*TABLE, "trainer.max_epochs=2", "methods=[bc]", "batch_size=null", "export_synthetic=5"]
     expected = train("host", *arguments)

@@ -37,6 +37,7 @@ def write_digits(folder):
 
 
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_every_study_reports_each_method_and_judges_the_paper(name, tmp_path, capsys, monkeypatch):
     default, setting = STUDIES[name]
     write_digits(tmp_path)

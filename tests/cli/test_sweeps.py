@@ -66,6 +66,7 @@ def test_a_sweep_is_summarised_tracked_and_not_repeated(patients, mlflow_store, 
     assert {file.path for file in client.list_artifacts(parent.info.run_id)} == {"report.html", "summary.csv"}
 
 
+@pytest.mark.slow
 def test_a_failing_job_is_named_and_other_settings_are_not_pooled(patients, workdir, capsys):
     assert command("train", "-m", *QUICK, "generator.k=2,99,4", "tracking=none") == 1
     assert "SMOTE with k=99 needs 100" in (workdir / "sweep/report.html").read_text()
@@ -81,6 +82,7 @@ def test_a_failing_job_is_named_and_other_settings_are_not_pooled(patients, work
     assert "holds no job" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_sweeps_exit_code_is_that_of_its_own_jobs(patients, workdir, capsys):
     sweep = ["-m", *QUICK, "methods=[syn]", "tracking=none"]
     assert [command("train", *sweep, *more) for more in (["data.target=why"], ["data.target=why"], [])] == [1, 1, 0]
@@ -137,6 +139,7 @@ def test_a_killed_cluster_job_is_listed_as_missing_beside_the_others_results(pat
     assert [read_json(file)["status"] for file in workdir.glob("sweep/*/job.json")] == ["finished"] * 2
 
 
+@pytest.mark.slow
 def test_a_sweep_whose_launcher_breaks_still_reports(patients, workdir, monkeypatch, capsys):
     from hydra._internal.core_plugins import basic_launcher
     from joblib.externals.loky.process_executor import TerminatedWorkerError
@@ -163,7 +166,7 @@ def test_a_stored_job_of_format_1_is_reported_and_uploaded(mlflow_store, workdir
 
 @pytest.mark.slow
 def test_a_costly_generator_is_fitted_once_for_all_rho(patients, workdir):
-    arguments = ["-m", *QUICK, "generator=flow_matching", "generator.steps=20", "tracking=none"]
+    arguments = ["-m", *QUICK, "generator=flow_matching", "generator.steps=20", "methods=[syn]", "tracking=none"]
     assert command("train", *arguments, "rho=1") == 0
     written = [{file: file.stat().st_mtime_ns for file in workdir.glob("cache/generators/*.safetensors")}]
     assert command("train", *arguments, "rho=0.5") == 0

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from support import command, train
 
 JOB = ["+experiment=table", "methods=[weighted]"]
@@ -11,6 +12,7 @@ def predict(*arguments):
     return command("predict", "model=run/models/weighted", *arguments)
 
 
+@pytest.mark.slow
 def test_a_compressed_file_without_a_header_is_scored_with_or_without_its_target(patients, capsys):
     patients.to_csv("t.data.gz", index=False, header=False)
     assert command("train", *JOB, "data.path=t.data.gz", "data.target=6", "tracking=none") == 1
@@ -27,6 +29,7 @@ def test_a_compressed_file_without_a_header_is_scored_with_or_without_its_target
     assert predict("input=new.data", "output=c.tar.gz") == 1
 
 
+@pytest.mark.slow
 def test_a_leak_is_named_in_training_and_an_empty_column_in_prediction(patients, capsys):
     patients.assign(billed=np.where(patients["outcome"] == "sick", "icu", "none")).to_csv("t.csv", index=False)
     train("run", *JOB, "data.path=t.csv", "data.target=outcome")
