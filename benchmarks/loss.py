@@ -1,88 +1,199 @@
-"""`BiasCorrectedLoss` beside the one-line alternatives, in a plain loop on one thread.
+"""The losses on logits beside their rivals, in a plain loop on one thread.
 
-python benchmarks/loss.py FOLDER [FOLDER ...] [--classes 4 6] [--seeds 3]    # with MNIST's or Fashion-MNIST's files
+python benchmarks/loss.py DATA FASHION_MNIST OUTPUT [--tasks mnist-2 ...] [--methods adjusted ...] [--seeds 10 11 ...]
 
-Every way keeps the epoch and the learning rate with the best validation loss. Times are those of the training steps.
+DATA holds the files that loss_tasks.py names. Each run adds a line to OUTPUT/runs.csv, and a run that is there is not
+repeated. For one seed, all methods share the split, the first weights, the optimiser, the rate and the epochs. "best"
+is the epoch with the lowest balanced validation loss. "calibrated" is that epoch after a calibration on validation
+rows. Errors are the standard errors over the seeds of the paired differences from logit adjustment.
 """
 
 import argparse
 import copy
 import math
-import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
-from rare_images import BATCH, COMMON, EPOCHS, RARE, balanced_bce, predicted, scores, small_cnn, summary, tasks
+from loss_tasks import IGNORED, TASKS, Folders, Rows, Task
+from sklearn.metrics import average_precision_score
 from torch import Tensor, nn
-from torch.nn.functional import binary_cross_entropy_with_logits
-from torch.utils.data import TensorDataset
+from torch.nn import functional
 from torchvision.ops import sigmoid_focal_loss
 
-from bclightning import BiasCorrectedLoss
+from bclightning.losses import BiasCorrectedBCE, BiasCorrectedLoss, count_labels, make_criterion
+from bclightning.scoring.calibration import fit_calibration
 
-Loss = Callable[[nn.Module, Tensor, Tensor], Tensor]
-
-COUNTS = COMMON[0], RARE[0]
-ODDS = COUNTS[0] / COUNTS[1]
-RATES = (1e-3, 3e-3)
-
-
-def on_logits(loss: Callable[..., Tensor], offset: float = 0.0, **options: Any) -> Callable[[int], Loss]:
-    return lambda _: lambda head, features, labels: loss(head(features)[:, 0] + offset, labels.float(), **options)
+METHODS = ("adjusted", "bc_logits", "weighted", "focal", "sampled", "adjusted+mixup", "bc_logits+mixup", "features")
+"""The last is `BiasCorrectedLoss`, on the features under the last layer."""
+MIXUP_ALPHA = 0.4
 
 
-def ours(seed: int, **options: Any) -> Loss:
-    criterion = BiasCorrectedLoss(COUNTS, seed=seed, **options)
-    return lambda *arguments: criterion(*arguments).loss
+def applies(method: str, task: Task) -> bool:
+    one_class_a_row = task.train.targets.ndim == 1
+    if method == "features":
+        return one_class_a_row and task.train.inputs.ndim == 4 and not task.flips
+    return one_class_a_row or method in ("adjusted", "bc_logits", "weighted", "focal")
 
 
-WAYS = {
-    "class weights": on_logits(binary_cross_entropy_with_logits, pos_weight=torch.tensor(ODDS)),
-    "logit adjustment": on_logits(binary_cross_entropy_with_logits, -math.log(ODDS)),
-    "balanced sampler": on_logits(binary_cross_entropy_with_logits),
-    "focal loss": on_logits(sigmoid_focal_loss, alpha=ODDS / (1 + ODDS), reduction="mean"),
-    "syn": partial(ours, method="syn"),
-    "bc": ours,
-}
+def binary_criterion(name: str, targets: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    positives, rows = count_labels(targets, multilabel=True)
+    if name in ("adjusted", "bc_logits"):
+        return BiasCorrectedBCE(positives, rows, strength=float(name == "bc_logits"))
+    prevalence = (positives / rows).float().view(-1, *[1] * (targets.ndim - 2))
+
+    def weighted(logits: Tensor, targets: Tensor) -> Tensor:
+        weights = (targets / prevalence + (1 - targets) / (1 - prevalence)) / 2
+        return (weights * sigmoid_focal_loss(logits, targets, alpha=-1, gamma=2 if name == "focal" else 0)).mean()
+
+    return weighted
 
 
-def fit(way: str, train: TensorDataset, val: TensorDataset, rate: float, seed: int) -> tuple[float, nn.Module, float]:
-    """The best validation loss, its network, and the CPU seconds of all steps."""
-    network, loss, (images, labels) = small_cnn(seed), WAYS[way](seed), train.tensors
-    optimizer, best, seconds = torch.optim.Adam(network.parameters(), rate), (math.inf, network), 0.0
-    for _ in range(EPOCHS):
-        start, order = time.process_time(), torch.randperm(len(labels))
-        if way == "balanced sampler":
-            order = torch.multinomial(1 / labels.bincount()[labels], len(labels), replacement=True)
-        for batch in order.split(BATCH):
+def training_loss(name: str, network: nn.Module, targets: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """From a batch's inputs and targets to its loss."""
+    if name == "features":
+        on_features = BiasCorrectedLoss(count_labels(targets))
+        return lambda inputs, labels: on_features(network[-1], forward(network[:-1], inputs), labels).loss
+    if targets.is_floating_point():
+        criterion = binary_criterion(name, targets)
+    else:
+        criterion = make_criterion(name, count_labels(targets))
+    return lambda inputs, labels: criterion(forward(network, inputs), labels)
+
+
+def forward(network: nn.Module, inputs: Tensor) -> Tensor:
+    """Images go through in bfloat16."""
+    with torch.autocast("cpu", enabled=inputs.ndim == 4):
+        return network(inputs).float()
+
+
+def fit(task: Task, method: str, seed: int) -> tuple[nn.Module, nn.Module]:
+    """The network at its best epoch, and at its last."""
+    torch.manual_seed(seed)
+    rng = np.random.default_rng(seed)
+    mixing = np.random.default_rng([seed, 1])
+    name, _, mixup = method.partition("+")
+    network = task.network().to(memory_format=torch.channels_last)
+    loss = training_loss(name, network, task.train.targets)
+    optimizer = torch.optim.Adam(network.parameters(), task.rate, fused=True)
+    inputs, targets = task.train
+    if mixup:
+        targets = functional.one_hot(targets).float()
+    best = network
+    lowest = math.inf
+    for _ in range(task.epochs):
+        order = torch.from_numpy(rng.permutation(len(targets)))
+        if name == "sampled":
+            order = torch.multinomial(1 / targets.bincount()[targets], len(targets), replacement=True)
+        network.train()
+        for rows in order.tensor_split(math.ceil(len(order) / task.batch_size)):
+            batch = [inputs[rows], targets[rows]]
+            if task.flips:
+                batch[0] = batch[0].flip([axis for axis in (2, 3) if rng.random() < 0.5])
+            if mixup:
+                share = float(mixing.beta(MIXUP_ALPHA, MIXUP_ALPHA))
+                batch = [share * values + (1 - share) * values.flip(0) for values in batch]
             optimizer.zero_grad()
-            loss(network[1], network[0](images[batch]), labels[batch]).backward()
+            loss(*batch).backward()
             optimizer.step()
-        seconds += time.process_time() - start
-        if (score := balanced_bce(*predicted(network, val))) < best[0]:
-            best = score, copy.deepcopy(network)
-    return *best, seconds
+        if (validated := balanced_loss(*predicted(network, task.val))) < lowest:
+            lowest = validated
+            best = copy.deepcopy(network)
+    return best, network
+
+
+@torch.no_grad()
+def predicted(network: nn.Module, part: Rows) -> tuple[Tensor, Tensor]:
+    """Logits and targets with a row for each pixel or token. Labels with no positive are left out."""
+    logits = torch.cat([forward(network.eval(), some) for some in part.inputs.split(256)]).movedim(1, -1).flatten(0, -2)
+    if part.targets.is_floating_point():
+        targets = part.targets.movedim(1, -1).flatten(0, -2)
+        return logits[:, targets.any(0)], targets[:, targets.any(0)]
+    labels = part.targets.flatten()
+    return logits[labels != IGNORED], labels[labels != IGNORED]
+
+
+def balanced_mean(values: Tensor, targets: Tensor) -> float:
+    """The mean over the classes, or over the labels and their two classes."""
+    members = (
+        [targets, 1 - targets] if targets.ndim == 2 else [functional.one_hot(targets.unique(return_inverse=True)[1])]
+    )
+    return float(torch.cat([(values.view(len(rows), -1) * rows).sum(0) / rows.sum(0) for rows in members]).mean())
+
+
+def balanced_loss(logits: Tensor, targets: Tensor) -> float:
+    loss = functional.binary_cross_entropy_with_logits if targets.ndim == 2 else functional.cross_entropy
+    return balanced_mean(loss(logits, targets, reduction="none"), targets)
+
+
+def scores(logits: Tensor, targets: Tensor) -> dict[str, float]:
+    if targets.ndim == 2:
+        right = (logits > 0) == targets
+        precision = average_precision_score(targets, logits)
+    else:
+        right = logits.argmax(1) == targets
+        rare = slice(1, None) if logits.shape[1] == 2 else slice(None)
+        precision = average_precision_score(functional.one_hot(targets)[:, rare], logits.log_softmax(1)[:, rare])
+    return {"loss": balanced_loss(logits, targets), "accuracy": balanced_mean(right, targets), "AP": precision}
+
+
+def run(task: Task, method: str, seed: int) -> dict[str, float]:
+    best, last = fit(task, method, seed)
+    logits, targets = predicted(best, task.test)
+    found = {f"best {name}": value for name, value in scores(logits, targets).items()}
+    found |= {f"last {name}": value for name, value in scores(*predicted(last, task.test)).items()}
+    found["calibrated loss"] = math.nan
+    if targets.ndim == 1:
+        found["calibrated loss"] = balanced_loss(fit_calibration(*predicted(best, task.val)).apply(logits), targets)
+    return found
+
+
+def cell(gaps: pd.Series, seeds: int) -> str:
+    fewer = f" ({len(gaps)} seeds)" if len(gaps) < seeds else ""
+    return f"{gaps.mean():+.3f} ± {gaps.sem():.3f}{fewer}"
+
+
+def report(runs: pd.DataFrame) -> str:
+    """A Markdown table for each measure: logit adjustment's mean, and each other method's difference from it."""
+    lines = []
+    methods = [method for method in METHODS[1:] if method in set(runs.method)]
+    for measure in runs.columns[3:]:
+        lines += ["", f"| {measure} | seeds | adjusted | {' | '.join(methods)} |", "|---" * (len(methods) + 3) + "|"]
+        for task in TASKS:
+            table = runs[runs.task == task].pivot_table(measure, "seed", "method")
+            if "adjusted" not in table:
+                continue
+            gaps = table.sub(table.adjusted, axis=0)
+            cells = [cell(gaps[method].dropna(), len(table)) if method in gaps else "" for method in methods]
+            lines.append(f"| {task} | {len(table)} | {table.adjusted.mean():.3f} | {' | '.join(cells)} |")
+    return "\n".join(lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("folders", type=Path, nargs="+")
-    parser.add_argument("--classes", type=int, nargs="+", default=[4, 6])
-    parser.add_argument("--seeds", type=int, default=3)
-    arguments, rows = parser.parse_args(), []
+    for folder in Folders._fields:
+        parser.add_argument(folder, type=Path)
+    parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(11, 16))
+    arguments = parser.parse_args()
+    folders = Folders(arguments.data, arguments.fashion, arguments.output)
+    folders.output.mkdir(parents=True, exist_ok=True)
+    path = folders.output / "runs.csv"
+    done = set(pd.read_csv(path).set_index(["task", "method", "seed"]).index) if path.exists() else set()
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    for task, seed, (train, val, test) in tasks(arguments.folders, arguments.classes, arguments.seeds):
-        for way in WAYS:
-            fits = [fit(way, train, val, rate, seed) for rate in RATES]
-            network, seconds = min(fits, key=lambda one: one[0])[1], sum(one[2] for one in fits)
-            rows.append({"way": way, "task": task, "seed": seed, **scores(network, val, test), "seconds": seconds})
-        print(task, seed, *(f"{row['as fitted']:.3f}" for row in rows[-len(WAYS) :]), flush=True)
-    table = summary(rows, "bc")
-    print(table.assign(ratio=table.seconds / table.seconds["class weights"]).round(3).to_string())
+    for seed in arguments.seeds:
+        for name in arguments.tasks:
+            torch.manual_seed(seed)
+            task = TASKS[name](folders, seed)
+            for method in arguments.methods:
+                if applies(method, task) and (name, method, seed) not in done:
+                    row = {"task": name, "method": method, "seed": seed, **run(task, method, seed)}
+                    pd.DataFrame([row]).to_csv(path, mode="a", header=not path.exists(), index=False)
+    print(report(pd.read_csv(path)))
 
 
 if __name__ == "__main__":

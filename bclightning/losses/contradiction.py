@@ -37,7 +37,8 @@ class CountCheck:
         """Note a batch's (labels, classes) counts. The pixels or tokens of one of its `samples` are not independent."""
         largest = self._largest.to(batch_counts.device, non_blocking=True)
         present = batch_counts > 0
-        seen = torch.stack([batch_counts, present & present.gather(1, largest)])
+        mixed = present & present.gather(1, largest) & (present.sum(1, keepdim=True) > 1)
+        seen = torch.stack([batch_counts, mixed])
         if self._seen is not None:
             seen += self._seen.to(seen.device)
         self._seen = seen
@@ -57,7 +58,7 @@ class CountCheck:
         units = rows.clamp(max=self._samples)
         twice_the_odds = found * (1 - expected) > 2 * expected * (1 - found)
         beyond_chance = (found - expected) * units > 5 * (units * expected * (1 - expected)).sqrt() + 10
-        # Rows sorted by label show a class no more often than it occurs, and seldom beside the largest class.
+        # Rows sorted by label show a class no more often than it occurs, and seldom in a mixed batch with the largest.
         epochs = (rows / counts.sum(1, keepdim=True)).ceil()
         beyond_order = (seen > counts * epochs) | (mixed_batches > self.calls / 2)
         contradicted = (twice_the_odds & beyond_chance & beyond_order).nonzero().tolist()

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+SCALE = 2
+"""Of the correction where the rare rows are fitted. This and the next three constants were set by experiment."""
 MEMORISED_ROWS = 100
 """A class of this many rows gets half of the correction. Training loss flatters a class of n rows by about 1 / n."""
-MISFIT_WEIGHT = 10
+MISFIT_WEIGHT = 40
 """The correction is halved where the rare rows' own errors are one part in this many of it."""
 PURITY_POWER = 8
 """A row with a soft target counts as its likeliest class's probability to this power. Mixed rows are no copies."""
@@ -80,7 +82,7 @@ def _where_memorised(rise: Tensor, shares: Tensor, fitted: Tensor, errors: Tenso
     Training loss understates the loss of new rows only where the network has memorised. Elsewhere the correction
     would just make it too unsure.
     """
-    corrections = shares * fitted * rise.clamp(min=0)
+    corrections = SCALE * shares * fitted * rise.clamp(min=0)
     total = corrections.detach().sum()
     misfit = (shares * errors).sum()
     return corrections * (total / (total + MISFIT_WEIGHT * misfit).clamp(min=1e-30))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
@@ -12,6 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 from bclightning.errors import InputError
 
 LABEL_KEYS = ("labels", "label", "targets", "target", "y")
+NO_LABEL = "No label was found to count. Pass the training labels, their dataset or their loader."
 
 
 def count_labels(
@@ -50,7 +52,7 @@ def count_labels(
         found[: len(counts)] += counts
         counts = found
     if not counts.any():
-        raise InputError("No label was found to count. Pass the training labels, their dataset or their loader.")
+        raise InputError(NO_LABEL)
     return counts
 
 
@@ -63,8 +65,8 @@ def _count_positives(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
             raise InputError("Some labels lie outside 0 to 1. Use 1 for positive, 0 for negative and NaN for unknown.")
         positives.append(by_label.double().nansum(1))
         known.append((~by_label.isnan()).sum(1))
-    if not known:
-        raise InputError("No label was found to count. Pass the training labels, their dataset or their loader.")
+    if not any(rows.any() for rows in known):
+        raise InputError(NO_LABEL)
     return torch.stack(positives).sum(0), torch.stack(known).sum(0)
 
 
@@ -133,6 +135,6 @@ def _as_labels(labels: Any) -> Tensor:
     if isinstance(labels, Tensor):
         return labels.detach().cpu()
     try:
-        return torch.tensor(labels.__array__() if hasattr(labels, "__array__") else labels, device="cpu")
+        return torch.from_numpy(np.array(labels))
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The labels are not numbers of one shape ({error}). Number the classes from 0.") from error

@@ -55,8 +55,8 @@ class BiasCorrectedCrossEntropy(_CorrectedOnLogits):
         a       = logits + log(class_counts)
         Δ̂₀(i)   = mean over pairs and signs of CE(a[i] ± (a[k] − a[j]), y[i]) − CE(a[i], y[i])
         share   = (1 − n / n_largest) · 100 / (100 + n), for the n rows of class y[i]
-        c(i)    = share · softmax(a[i])[y[i]] · Δ̂₀(i)
-        gate    = Σ c / (Σ c + 10 Σ share · (max(logits[i]) − logits[i, y[i]])), over the batch
+        c(i)    = 2 · share · softmax(a[i])[y[i]] · Δ̂₀(i)
+        gate    = Σ c / (Σ c + 40 Σ share · (max(logits[i]) − logits[i, y[i]])), over the batch
         loss(i) = CE(a[i], y[i]) + strength · gate · c(i)
 
     The correction's gradient flows through the pair alone. It fades where the rare rows are not fitted, and as a class

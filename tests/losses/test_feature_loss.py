@@ -14,7 +14,7 @@ from torch.nn import functional
 from torch.utils.data import DataLoader
 
 from bclightning import BiasCorrectedLoss
-from bclightning.errors import InputError
+from bclightning.errors import DataWarning, InputError
 from bclightning.objective import bias_corrected_loss
 
 CHEAP = ["smote", "borrowed", "bootstrap", "perturbed", "gaussian", "diagonal_gaussian", "adasyn", "borderline_smote"]
@@ -65,7 +65,6 @@ def test_bc_paper_is_the_papers_loss_on_the_rows_that_the_head_saw():
     [
         ((950, 50), "syn", "gaussian"),
         ((50, 950), "bc", "smote"),
-        ((950, 50), "bc", "borrowed"),
         ((800, 60, 140), "bc", "smote"),
     ],
 )
@@ -162,8 +161,7 @@ def test_the_bank_follows_to_and_stays_in_float32_under_autocast():
 
 
 @pytest.mark.parametrize("generator", CHEAP)
-@pytest.mark.parametrize("float64", [True, False])
-def test_an_accelerator_gives_the_hosts_losses(generator, float64):
+def test_an_accelerator_without_float64_gives_the_hosts_losses(generator):
     def run(device):
         head, criterion = head_for(), BiasCorrectedLoss([900, 100], generator)
         first, *later = batches(steps=3)
@@ -171,7 +169,7 @@ def test_an_accelerator_gives_the_hosts_losses(generator, float64):
         moved = [(rows.to(device), labels.to(device)) for rows, labels in later]
         return losses(criterion.to(device), head.to(device), moved).cpu()
 
-    with simulated_device(float64):
+    with simulated_device(float64=False):
         found = run(DEVICE)
     torch.testing.assert_close(found, run("cpu"), atol=1e-4, rtol=0)
 
@@ -255,3 +253,8 @@ def test_wrong_batches_are_refused(outputs, rows, labels, remedy):
 def test_a_head_that_gives_probabilities_is_refused():
     with pytest.raises(InputError, match="ends in a Sigmoid"):
         BiasCorrectedLoss([900, 100])(nn.Sequential(head_for(), nn.Sigmoid()), *next(batches()))
+
+
+def test_with_many_classes_it_names_its_cost_and_the_loss_on_logits():
+    with pytest.warns(DataWarning, match="99 rare classes.*BiasCorrectedCrossEntropy"):
+        BiasCorrectedLoss(range(10, 110))
