@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: run test test-quick lint ui
+.PHONY: run test test-quick lint docs ui
 
 run: $(READY) ## the EchoNet job; ARGS="data.root=DIR" for the real data
 	$(BIN)/python -m bclightning.train +experiment=echonet $(ARGS)
@@ -20,6 +20,10 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/hadolint docker/Dockerfile
+
+docs: $(READY) ## the manual as a site, in site/
+	$(BIN)/python docs/tools/config_keys.py
+	$(BIN)/mkdocs build --strict
 
 ui: $(READY)
 	MLFLOW_DISABLE_TELEMETRY=true MLFLOW_MODEL_CATALOG_URI= $(BIN)/mlflow ui

@@ -1,9 +1,17 @@
+import pkgutil
 import re
+import runpy
 
 import pytest
 from support import ROOT, blobs, command
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import bclightning
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def blocks(page, language):
@@ -11,7 +19,7 @@ def blocks(page, language):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
 def test_python_examples_run(page, workdir):
     names = {"__name__": "example"}
     if page.name == "README.md":  # its example leaves these to the reader
@@ -21,7 +29,7 @@ def test_python_examples_run(page, workdir):
     assert any("bclightning" in str(getattr(value, "__module__", "")) for value in names.values())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         file = page.parent / target if target else page
@@ -33,6 +41,18 @@ def test_links_lead_somewhere(page):
 
 def test_the_example_experiment_composes(workdir, capsys):
     (workdir / "mine/experiment").mkdir(parents=True)
-    (workdir / "mine/experiment/fraud.yaml").write_text(blocks(ROOT / "docs/configuration.md", "yaml")[0])
+    (workdir / "mine/experiment/fraud.yaml").write_text(blocks(ROOT / "docs/reference/configuration.md", "yaml")[0])
     assert command("train", "--config-dir", "mine", "--cfg", "job", "+experiment=fraud") == 0
     assert "target: is_fraud" in capsys.readouterr().out
+
+
+def test_the_page_of_keys_is_current_and_explains_each_command():
+    written = runpy.run_path(str(ROOT / "docs/tools/config_keys.py"))["page"]()
+    assert (ROOT / "docs/reference/keys.md").read_text("utf-8") == written, "Run: make docs"
+    assert "| `decision.recall` | `null` | the share of rare cases to catch |" in written
+
+
+def test_the_reference_lists_every_exported_name():
+    listed = re.findall(r"^\| `(bclightning[\w.]+)` \|", (ROOT / "docs/reference/api.md").read_text("utf-8"), re.M)
+    assert {f"bclightning.{name}" for name in bclightning.__all__} <= set(listed)
+    assert all(pkgutil.resolve_name(name).__doc__ for name in listed)
