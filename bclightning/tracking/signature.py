@@ -1,10 +1,10 @@
 """A logged model's signature, which describes its columns and leaves reading them to the model."""
 
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import pandas as pd
-from mlflow import pyfunc
 from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
 from mlflow.pyfunc import scoring_server
@@ -41,6 +41,7 @@ def leave_requests_whole(loader: str) -> None:
     For the models of `loader`, it would drop the columns that the signature spells in another letter case. And it
     refuses any CSV for a signature without types, while without a signature it takes the answer "None" for missing.
     """
+    pyfunc: Any = import_module("mlflow.pyfunc")  # `from mlflow import pyfunc` may give a lazy stand-in
     enforce = pyfunc._enforce_schema
     parse_csv = scoring_server.parse_csv_input
 

@@ -30,7 +30,7 @@ def signalling_step(name, method):
 
 
 def train_until(name, moment, *arguments):
-    """The exit code after the signal `name` at `moment`: a method's training, or "cache" for the write of the encoder."""
+    """The exit code after the signal `name` at `moment`: a method's training, or "cache" for the encoder's write."""
     return exit_codes(start(_train_until, name, moment, arguments))[0]
 
 

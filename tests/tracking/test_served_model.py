@@ -3,11 +3,11 @@
 import json
 import sys
 
+import mlflow.pyfunc
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from mlflow import pyfunc
 from mlflow.exceptions import MlflowException
 from mlflow.pyfunc.scoring_server import invocations
 
@@ -42,7 +42,7 @@ def models(tmp_path_factory):
     save_model(folder / "a", folder / "logged")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "path", list(sys.path))  # MLflow puts the model's code first
-        return load_model(folder / "a"), pyfunc.load_model(str(folder / "logged"))
+        return load_model(folder / "a"), mlflow.pyfunc.load_model(str(folder / "logged"))
 
 
 def ask(served, body):
@@ -82,4 +82,4 @@ def test_the_signature_names_the_columns_and_the_model_names_a_missing_one(model
 
 def test_other_models_signatures_are_still_enforced(models):
     with pytest.raises(MlflowException, match="missing inputs"):
-        pyfunc._enforce_schema(pd.DataFrame({"a": [1]}), models[1].metadata.get_output_schema(), "their.loader")
+        mlflow.pyfunc._enforce_schema(pd.DataFrame({"a": [1]}), models[1].metadata.get_output_schema(), "their.loader")
