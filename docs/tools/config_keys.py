@@ -32,7 +32,8 @@ def keys_of(file: Path, prefix: str) -> Iterator[tuple[str, str, str]]:
             written, _, comment = line.partition(":")[2].partition(" # ")
             yield prefix + key.value, written.strip() or "a list", comment
 
-    yield from walk(yaml.compose("\n".join(lines)), prefix)
+    if root := yaml.compose("\n".join(lines)):
+        yield from walk(root, prefix)
 
 
 def section(file: Path, title: str, prefix: str) -> str:
