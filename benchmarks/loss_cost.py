@@ -24,9 +24,9 @@ Step = Callable[[], None]
 
 def steps(network: nn.Module, inputs: Tensor, targets: Tensor, ours: nn.Module, plain: nn.Module) -> tuple[Step, Step]:
     def step(criterion: nn.Module) -> None:
+        criterion(network(inputs), targets).backward()
         network.zero_grad()
         inputs.grad = None
-        criterion(network(inputs), targets).backward()
 
     return lambda: step(ours), lambda: step(plain)
 

@@ -13,10 +13,10 @@ MISFIT_WEIGHT = 40
 PURITY_POWER = 8
 """A row with a soft target counts as its likeliest class's probability to this power. Mixed rows are no copies."""
 MOST_PAIRS = 16
-PAIRED_LOGITS = 256
-"""A row draws about this many logits' worth of pairs: fewer pairs where there are more classes, and more rare rows."""
-LARGEST_MOVE = 50.0
-"""Its exponential, and a gradient through that, stay well inside float32."""
+MOVED_LOGITS = 16_384
+"""Each row draws as many pairs as keep a batch's moves within this many logits, and at least one."""
+LARGEST_MOVE = 40.0
+"""The exponential of twice this fits in float32."""
 LARGEST_LOGIT = 1e4
 
 
@@ -29,18 +29,24 @@ def class_correction(logits: Tensor, labels: Tensor, purity: Tensor, counts: Ten
         purity: How far the row is of that class alone, (rows,). It is 0 for a row that is ignored.
         counts: The training rows of each class, (classes,).
     """
-    logits = logits.where(purity[:, None] > 0, 0)
-    adjusted = (logits + counts.log()).log_softmax(1)
-    probabilities = adjusted.detach().exp()
+    fixed = logits.detach()
+    highest = fixed.amax(1)
+    probabilities = (fixed + counts.log()).softmax(1).nan_to_num_()
+    first, second, any_pair = _drawn_pairs(labels, purity, len(counts))
+    # A shift of a whole row changes no loss, and taking it out keeps the exponentials small.
+    shifts = highest[first] - highest[second]
+    moves = logits.index_select(0, first).sub_(logits.index_select(0, second)).sub_(shifts[:, None])
+    # A class that is masked with a logit of minus infinity does not move.
+    moves = functional.hardtanh(moves.nan_to_num(0, 0, 0), -LARGEST_MOVE, LARGEST_MOVE)
+    moves = moves.view(len(labels), -1, len(counts))
     # With both signs of a move, the terms with the row's label cancel, and the rise of the log partition is left.
-    factors, any_pair = _drawn_moves(adjusted, labels, purity)
-    forth = (probabilities[:, None] * factors).sum(2)
-    back = (probabilities[:, None] / factors).sum(2)
-    rise = (forth.log() + back.log()).mean(1) / 2 * any_pair
+    forth = (probabilities[:, None] * moves.exp()).sum(2)
+    back = (probabilities[:, None] * (-moves).exp()).sum(2)
+    rise = (forth * back).clamp(min=1).log().mean(1) / 2 * any_pair
 
     own = labels[:, None]
     shares = _shares(counts, counts.max())[labels] * purity
-    errors = logits.detach().amax(1) - logits.detach().gather(1, own)[:, 0]
+    errors = (highest - fixed.gather(1, own)[:, 0]).where(purity > 0, 0)
     return _where_memorised(rise, shares, probabilities.gather(1, own)[:, 0], errors)
 
 
@@ -88,21 +94,18 @@ def _where_memorised(rise: Tensor, shares: Tensor, fitted: Tensor, errors: Tenso
     return corrections * (total / (total + MISFIT_WEIGHT * misfit).clamp(min=1e-30))
 
 
-def _drawn_moves(logits: Tensor, labels: Tensor, purity: Tensor) -> tuple[Tensor, Tensor]:
-    """The exponentials of differences of two rows of one class, (rows, pairs, classes), and whether there are any."""
-    rows, classes = logits.shape
+def _drawn_pairs(labels: Tensor, purity: Tensor, classes: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The first and the second rows of equally many pairs for each row, and whether the batch has a pair at all."""
+    rows = len(labels)
     # Neighbours in this order are random pairs of one class, however the batch was sorted.
-    shuffle = torch.randperm(rows, device=logits.device)
+    shuffle = torch.randperm(rows, device=labels.device)
     first = (labels.where(purity > 0, -1) * rows + shuffle).argsort()
     second = first.roll(1)
     chances = purity[first] * purity[second] * (labels[first] == labels[second]) * (first != second)
-    pairs = max(1, min(MOST_PAIRS, PAIRED_LOGITS // classes))
-    any_pair = chances.sum() > 0
+    any_pair = chances.any()
+    pairs = max(1, min(MOST_PAIRS, MOVED_LOGITS // (rows * classes)))
     drawn = torch.multinomial(chances + ~any_pair, rows * pairs, replacement=True)
-    moves = logits.index_select(0, first) - logits.index_select(0, second)
-    # A class that is masked with a logit of minus infinity does not move.
-    factors = moves.nan_to_num(0, 0, 0).clamp(-LARGEST_MOVE, LARGEST_MOVE).exp()
-    return factors.index_select(0, drawn).view(rows, pairs, classes), any_pair
+    return first[drawn], second[drawn], any_pair
 
 
 def _variance(values: Tensor, weights: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from bclightning.errors import InputError
 from bclightning.losses.contradiction import CountCheck
-from bclightning.losses.correction import PURITY_POWER, binary_correction, class_correction
+from bclightning.losses.correction import LARGEST_LOGIT, PURITY_POWER, binary_correction, class_correction
 from bclightning.losses.counts import Counts, CountTable, checked_class_counts, checked_label_counts, is_number
 from bclightning.losses.sample import RowSample
 from bclightning.losses.targets import binary_inputs, checked_reduction, class_inputs, counted_rows
@@ -174,11 +174,13 @@ class BiasCorrectedBCE(_CorrectedOnLogits):
         by_label, targets = binary_inputs(logits, targets, len(self.positives), self._one_number)
         counts = self._counts.like(by_label)
         offsets = (counts[:, 1] / counts[:, 0]).log().view(-1, *[1] * (by_label.ndim - 2))
-        known = (~targets.isnan()).to(by_label.dtype)
+        unknown = targets.isnan()
+        # An unknown target becomes a negative that is predicted for certain, whose loss is 0. Weights take more memory.
+        adjusted = (by_label + offsets).masked_fill_(unknown, -LARGEST_LOGIT)
         loss = functional.binary_cross_entropy_with_logits(
-            by_label + offsets, targets.nan_to_num(), known, reduction=self._torch_reduction
+            adjusted, targets.nan_to_num(), reduction=self._torch_reduction
         )
-        counted = known.sum().clamp(min=1)
+        counted = (unknown.numel() - unknown.count_nonzero()).clamp(min=1)
         self.delta0 = by_label.new_zeros(())
         if self._samples(by_label):
             sample = RowSample.of(by_label)
