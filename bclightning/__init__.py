@@ -1,11 +1,11 @@
 """Bias-corrected synthetic oversampling for rare classes."""
 
 import sys
-from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from bclightning import _moved
+from bclightning._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from bclightning.comparison import compare
@@ -59,9 +59,4 @@ class _Package(ModuleType):
 
 sys.modules[__name__].__class__ = _Package
 _moved.install()
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+__getattr__ = lazy_exports(__name__, _HOMES)

@@ -22,7 +22,7 @@ MODULES = {
     "datasets": "data",
     "diagnostics": "synthesis.diagnostics",
     "experiment": "jobs",
-    "experiment.cache": "jobs.store.cache",
+    "experiment.cache": "jobs.cache",
     "experiment.cli": "cli.running",
     "experiment.credentials": "tracking.credentials",
     "experiment.launch": "cli.launch",

@@ -11,8 +11,8 @@ from heads import fit, train_settings
 
 from bclightning.cli.train import load
 from bclightning.jobs.context import JobContext
-from bclightning.jobs.encoded import encode
 from bclightning.jobs.features import data_fingerprint
+from bclightning.jobs.fit.shared import encode
 from bclightning.jobs.partitions import partitions
 
 RECIPES = {

@@ -22,8 +22,9 @@ from bclightning.cli.config import built, typed
 from bclightning.cli.running import CONFIG_DIR
 from bclightning.data.memory import load_arrays
 from bclightning.jobs.context import JobContext
-from bclightning.jobs.encoded import Encoded, encode
+from bclightning.jobs.encoded import Encoded
 from bclightning.jobs.fit.heads import head_data, head_module
+from bclightning.jobs.fit.shared import encode
 from bclightning.jobs.partitions import partitions
 from bclightning.jobs.verdict import Evidence, judge
 from bclightning.objective import class_logits, sample_losses

@@ -1,7 +1,8 @@
 """Data and settings in, a comparison of methods out."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from bclightning._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from bclightning.jobs.context import JobContext
@@ -22,9 +23,4 @@ _HOMES = {
     "Verdict": "verdict",
     "run_job": "job",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+__getattr__ = lazy_exports(__name__, _HOMES)

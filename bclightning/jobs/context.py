@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bclightning.data.loaded import Progress, no_progress
 from bclightning.data.tables import TableEncoder
 from bclightning.generators.base import Remember, forget
-from bclightning.jobs.store.cache import remember_in
+from bclightning.jobs.cache import remember_in
 
 History = list[dict[str, float]]
 """A method's logged values, one mapping for each epoch."""

@@ -8,10 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bclightning.data.tables import warn_of_leaks
 from bclightning.jobs.context import JobContext
-from bclightning.jobs.duplicates import warn_of_duplicates
-from bclightning.jobs.features import featurize
 from bclightning.jobs.partitions import Partition
 from bclightning.models.bounds import Bounds
 from bclightning.models.preprocessing import Preprocessing
@@ -115,18 +112,6 @@ class Encoded:
             "n0_synthetic": data.synthetic_majority(rarest),
             "n0_correction": max(data.counts) - data.generation_size(rarest),
         }
-
-
-def encode(partition: Partition, settings: JobSettings, context: JobContext) -> Encoded:
-    """The features that all heads share, learnt from the training rows. All ranks call this."""
-    loaded = partition.loaded
-    preprocessing, features = featurize(loaded, partition.counted, settings, context)
-    encoded = Encoded.of(partition, preprocessing, features, settings, context)
-    if partition.fold is None and preprocessing.table is not None:
-        warn_of_leaks(loaded.rows, preprocessing.table, loaded.labels, partition.counted.train)
-    if settings.folds is None:
-        warn_of_duplicates(features.numpy(), partition.counted)
-    return encoded
 
 
 def synthesis_of(settings: JobSettings, context: JobContext, one_hot_groups: Sequence[Sequence[int]] = ()) -> Synthesis:

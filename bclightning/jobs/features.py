@@ -1,12 +1,13 @@
-"""From loaded rows to a head's features: a table's columns, plain pixels, or a backbone's output.
+"""A backbone's features of a job's rows, and the fingerprint of its data.
 
-A backbone's features are computed once, a share on each rank, and cached in parts under its `key`.
+The features are computed once, a share on each rank, and cached in parts under its `key`.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,51 +22,19 @@ from bclightning.data.reader import PixelReader
 from bclightning.data.tables import TableEncoder
 from bclightning.distributed import decided_by_first, gathered, is_first, world_size
 from bclightning.errors import InputError
-from bclightning.jobs.backbones import announcement, named_backbone
+from bclightning.jobs.backbones import named_backbone
+from bclightning.jobs.cache import Entry, fingerprint
 from bclightning.jobs.context import JobContext
 from bclightning.jobs.devices import device_of
-from bclightning.jobs.fit.resnet import shared_resnet, starting_weights
-from bclightning.jobs.store.cache import Entry, fingerprint
 from bclightning.models.backbone import Backbone
-from bclightning.models.preprocessing import Preprocessing, batches, mean_features
-from bclightning.models.scaling import FeatureScaling
+from bclightning.models.preprocessing import batches, mean_features
+from bclightning.models.resnet import weights_file
 from bclightning.models.sentences import by_length
 from bclightning.settings.encoder import EncoderSettings
 from bclightning.settings.job import JobSettings
-from bclightning.synthesis.splits import Split
 
 PART = 4096
 """Rows in a cache entry. An interrupted job loses at most this many."""
-
-
-def featurize(loaded: Loaded, split: Split, settings: JobSettings, context: JobContext) -> tuple[Preprocessing, Tensor]:
-    """What all heads share: the preprocessing, learnt from the training rows, and every row's features.
-
-    All ranks call this.
-    """
-    backbone = named_backbone(loaded, settings.encoder)
-    if backbone is not None:
-        context.say(announcement(backbone, loaded))
-    if isinstance(loaded.rows, pd.DataFrame):
-        table = TableEncoder.fit(loaded.rows, split.train, **loaded.column_kinds)
-        columns = torch.from_numpy(table.transform(loaded.rows))
-        if backbone is None:
-            return Preprocessing("table", table), columns
-        raw = text_features(backbone, table, loaded.rows, settings, context)
-        scaling = FeatureScaling.of_texts(raw[split.train], len(table.text_columns))
-        return Preprocessing("table", table, None, backbone, scaling), torch.cat([columns, scaling(raw)], 1)
-    if backbone is not None:
-        reader = loaded.reader_for(backbone.channels, backbone.size)
-        raw = pixel_features(backbone, reader, loaded.rows, settings, context)
-        scaling = FeatureScaling.of_images(raw[split.train])
-        return Preprocessing(loaded.kind, None, reader, backbone, scaling), scaling(raw)
-    assert isinstance(loaded.rows, Tensor)
-    reader = loaded.reader_for()
-    if not settings.encoder.enabled:
-        return Preprocessing(loaded.kind, None, reader), (loaded.rows.flatten(1) / 255).float()
-    backbone = shared_resnet(loaded.rows, loaded.labels, split, settings, context)
-    features = pixel_features(backbone, reader, loaded.rows, settings, context)
-    return Preprocessing(loaded.kind, None, reader, backbone), features
 
 
 def data_fingerprint(loaded: Loaded, encoder: EncoderSettings) -> str:
@@ -79,6 +48,11 @@ def data_fingerprint(loaded: Loaded, encoder: EncoderSettings) -> str:
         rows = [list(map(str, rows)), row_hashes(rows)]
     pinned = [backbone.version] if (backbone := named_backbone(loaded, encoder)) else []
     return fingerprint(rows, torch.tensor(loaded.labels), list(loaded.classes), extras, *pinned)
+
+
+def starting_weights(encoder: EncoderSettings) -> Path | None:
+    """The file that the ResNet-18 starts from, if the job has one and the user has named any."""
+    return None if encoder.weights is None or encoder.finetune else weights_file(str(encoder.weights))
 
 
 def row_hashes(rows: pd.DataFrame | pd.Series) -> Tensor:

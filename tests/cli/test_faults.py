@@ -20,7 +20,7 @@ from bclightning.cli import train as train_command
 from bclightning.cli.faults import explain
 from bclightning.errors import DataWarning
 from bclightning.files import read_json
-from bclightning.jobs.store.cache import remember_in
+from bclightning.jobs.cache import remember_in
 from bclightning.plugin.module import BiasCorrectedModule
 from bclightning.tracking.credentials import connectable, hide_password
 

@@ -21,7 +21,7 @@ from bclightning.data.loaded import Context
 from bclightning.data.mnist import load_mnist
 from bclightning.data.phantom import draw_phantom, write_video
 from bclightning.errors import DataWarning, InputError
-from bclightning.jobs.store.cache import remember_in
+from bclightning.jobs.cache import remember_in
 from bclightning.models.resnet import ResNet18
 
 OWN = [*TINY_ECHONET, "data.root=echo", "methods=[bc]", "generator.k=2"]

@@ -21,7 +21,8 @@ from bclightning.data.loaded import Context, Loaded
 from bclightning.errors import InputError
 from bclightning.jobs import features as encoding
 from bclightning.jobs.context import JobContext
-from bclightning.jobs.features import data_fingerprint, featurize
+from bclightning.jobs.features import data_fingerprint
+from bclightning.jobs.fit.shared import featurize
 from bclightning.models.vision import ImageEncoder
 from bclightning.saved import load_model
 from bclightning.settings.encoder import EncoderSettings

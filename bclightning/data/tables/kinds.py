@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sized
 from typing import Literal
 
 import numpy as np
@@ -71,8 +72,11 @@ def _holds_long_vectors(series: pd.Series) -> bool:
     if series.dtype != object:
         return False
     sample = series.dropna()[:20]
-    long = all(not isinstance(cell, str | bytes) and np.iterable(cell) and len(cell) > 10 for cell in sample)
-    return long and sample.map(str).nunique() > len(sample) / 2
+    return all(map(_is_long_vector, sample)) and sample.map(str).nunique() > len(sample) / 2
+
+
+def _is_long_vector(cell: object) -> bool:
+    return not isinstance(cell, str | bytes) and np.iterable(cell) and isinstance(cell, Sized) and len(cell) > 10
 
 
 def _text_kind(series: pd.Series, positions: np.ndarray) -> Kind:

@@ -47,9 +47,8 @@ def holds_durations(series: pd.Series) -> bool:
 def as_ticks(series: pd.Series) -> pd.Series:
     """Durations as Parquet and NumPy store them: as counts of the column's own resolution."""
     durations = _durations(series)
-    return pd.Series(
-        durations / np.timedelta64(1, np.datetime_data(durations.dtype)[0]), series.index, name=series.name
-    )
+    unit: Any = np.datetime_data(durations.dtype)[0]
+    return pd.Series(durations / np.timedelta64(1, unit), series.index, name=series.name)
 
 
 def _durations(series: pd.Series) -> np.ndarray:

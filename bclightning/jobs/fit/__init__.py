@@ -1,1 +1,21 @@
-"""The ways to fit a method: a solver, heads in Lightning, or a whole network."""
+"""The ways to fit a method. `fit_methods` chooses among them.
+
+- `solver`: linear heads at their optimum, and `auto`.
+- `heads`: heads that train in Lightning. Both take the features of `shared`, which may come from `resnet`.
+- `network`: a backbone for each method, trained on `examples` by a `recipe`.
+- `trained`, `loop`, `trainer`, `callbacks`: what all fits in Lightning share.
+"""
+
+from typing import TYPE_CHECKING
+
+from bclightning._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from bclightning.jobs.fit.methods import fit_methods
+    from bclightning.jobs.fit.shared import encode
+
+__all__ = ["encode", "fit_methods"]
+
+# Imported on first use, so that one module of this package does not load the others.
+_HOMES = {"encode": "shared", "fit_methods": "methods"}
+__getattr__ = lazy_exports(__name__, _HOMES)

@@ -8,7 +8,8 @@ from bclightning.data.tables import warn_of_leaks
 from bclightning.distributed import is_first
 from bclightning.jobs.context import JobContext, Overview
 from bclightning.jobs.duplicates import content_of, warn_of_duplicates
-from bclightning.jobs.encoded import Encoded, encode
+from bclightning.jobs.encoded import Encoded
+from bclightning.jobs.fit.shared import encode
 from bclightning.jobs.fit.solver import solve
 from bclightning.jobs.fitted import FittedMethod, Network
 from bclightning.jobs.partitions import Partition

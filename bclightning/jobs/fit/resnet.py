@@ -12,12 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from bclightning.distributed import decided_by_first, is_first, world_size
+from bclightning.jobs.cache import Entry
 from bclightning.jobs.context import History, JobContext
 from bclightning.jobs.devices import best_precision, device_of
-from bclightning.jobs.store.cache import Entry
+from bclightning.jobs.features import starting_weights
 from bclightning.models.folder import weights_of
 from bclightning.models.heads import make_head
-from bclightning.models.resnet import FEATURES, ResNet18, ResNetEncoder, weights_file
+from bclightning.models.resnet import FEATURES, ResNet18, ResNetEncoder
 from bclightning.settings.encoder import EncoderSettings
 from bclightning.settings.job import JobSettings
 from bclightning.synthesis.splits import Split
@@ -63,11 +64,6 @@ def shared_resnet(
         network = ResNet18(backbone.channels)
     network.load_state_dict(stored, assign=True)
     return backbone.with_network(network)
-
-
-def starting_weights(encoder: EncoderSettings) -> Path | None:
-    """The file that the ResNet-18 starts from, if the job has one and the user has named any."""
-    return None if encoder.weights is None or encoder.finetune else weights_file(str(encoder.weights))
 
 
 def encoder_module(
