@@ -73,7 +73,7 @@ def _for_texts(loaded: Loaded, settings: EncoderSettings, seed: int) -> TextEnco
                 "For a table of image paths, use data=images."
             )
         return None
-    for_images = {"size": settings.size, "network": settings.network}
+    for_images: dict[str, object] = {"size": settings.size, "network": settings.network}
     for_images["augment"] = None if settings.augment == "auto" else settings.augment
     if given := [key for key, value in for_images.items() if value]:
         raise InputError(f"encoder.{given[0]} is for images, and this encoder reads text. Leave it out.")

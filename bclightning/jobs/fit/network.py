@@ -197,7 +197,7 @@ def _prepared(network: nn.Module, train: Examples, recipe: Recipe, settings: Job
     order = np.random.default_rng(settings.seed).permutation(len(train))[: _PROBE_BATCHES * recipe.batch_size]
 
     def features_of(indices: np.ndarray) -> Tensor:
-        rows, *texts, _ = train.collate([train[index] for index in indices])  # type: ignore[misc]
+        rows, *texts, _ = train.collate([train[index] for index in indices])
         return _unscaled(network, rows.to(device), *texts)
 
     with seeded(device, settings.seed, "probe"):
