@@ -20,6 +20,7 @@ from bclightning.objective import Guards
 from bclightning.plugin.data import DataSchema
 from bclightning.plugin.inputs import NetworkInputs, call_network, pooled_features
 from bclightning.plugin.state import ModuleState
+from bclightning.rows import Labelled
 
 
 class CandidateModule(LightningModule):
@@ -99,6 +100,10 @@ class CandidateModule(LightningModule):
         """The (rows, ...) features that the head takes. Override it to pool the encoder's output in another way."""
         given = NetworkInputs(inputs, named)
         return pooled_features(call_network(self.encoder, given), given)
+
+    def _as_judged(self, validation: Labelled) -> Labelled:
+        """A candidate's balanced validation logits, as they count in choosing the epoch and the strength."""
+        return validation
 
 
 def forward_with(module: CandidateModule, network: Callable[..., Any], inputs: NetworkInputs) -> Any:

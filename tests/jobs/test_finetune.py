@@ -87,6 +87,12 @@ def test_each_kind_of_method_trains_its_own_backbone_from_the_same_start(scans, 
     assert torch.pdist(trained).min() > 0
 
 
+@pytest.mark.parametrize("calibrate", [True, False])
+def test_the_epoch_is_chosen_by_the_loss_of_the_model_that_is_saved(scans, calibrate):
+    fitted = run_job(scans, settings_of(calibrate=calibrate)).fitted["adjusted"]
+    assert min(epoch["val/balanced_bce"] for epoch in fitted.history) == pytest.approx(fitted.loss, abs=1e-4)
+
+
 def test_held_out_rows_are_never_augmented(scans):
     calls = []
 

@@ -31,6 +31,8 @@ from bclightning.models.scaling import FeatureScaling
 from bclightning.plugin import BiasCorrectedModule, ImbalancedDataModule
 from bclightning.plugin.steps.base import seeded
 from bclightning.plugin.weights import duplicate
+from bclightning.rows import Labelled
+from bclightning.scoring.calibration import fit_calibration
 from bclightning.settings.job import JobSettings
 
 Examples = PixelExamples | TextExamples
@@ -86,7 +88,8 @@ class FineTuning:
 
     def _module(self, method: str) -> BiasCorrectedModule:
         settings = self.settings
-        return BiasCorrectedModule(
+        kind = CalibratedSelection if settings.calibrate else BiasCorrectedModule
+        return kind(
             make_head(self.start.width, settings.model.hidden, self._class_ratio(method), settings.seed),
             method,
             encoder=duplicate(self.start),
@@ -133,6 +136,17 @@ class FineTuning:
             return torch.cat([torch.from_numpy(preprocessing.table.transform(rows)), preprocessing.scaled(texts)], 1)
         assert preprocessing.reader is not None
         return preprocessing.scaled(pixel_features(backbone, preprocessing.reader, rows, self.settings, context))
+
+
+class CalibratedSelection(BiasCorrectedModule):
+    """For a model that will be calibrated: each epoch is judged by the validation loss that it would then have.
+
+    A backbone that memorises its rare rows grows overconfident while it still learns to rank. By the plain loss an
+    early, weak epoch would win, though a scale and an offset mend the later one.
+    """
+
+    def _as_judged(self, validation: Labelled) -> Labelled:
+        return validation._replace(values=fit_calibration(*validation).apply(validation.values))
 
 
 class ScaledBackbone(nn.Module):

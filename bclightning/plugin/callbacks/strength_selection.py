@@ -69,6 +69,7 @@ class StrengthSelection(Callback):
 
     def update(self, selection: SelectionState, validation: list[Labelled], epoch: int, together: bool) -> Winner:
         """Enter the candidates as they are now into `selection`."""
+        validation = [self.module._as_judged(logits) for logits in validation]
         training = self.step.training_logits()
         if training is not None:
             training = self.metrics.balanced(training)
