@@ -105,12 +105,11 @@ def seed_interval(values: Sequence[float], terms: Sequence[Terms]) -> Interval:
         half_width = _half_width([of_rows, (between / count, max(count - 1, 1))])
     else:
         share = float(np.mean([record["share"] for record in known]))
-        factor = 1 / count + share / (1 - share)
-        half_width = _half_width([(between * factor, count - 1)])
+        half_width = _half_width([(between * (1 / count + share / (1 - share)), count - 1)])
         if recorded and all(design_of([record for _, record, _ in seed]) is Design.SAME_ROWS for seed in terms):
-            # A few seeds can agree by luck. The rows that they tested show how much they must vary at least.
-            least = np.mean([np.sum(_errors(seed) ** 2) for seed in terms]) * (1 - share)
-            half_width = float(np.fmax(half_width, _half_width([(least * factor, math.inf)])))
+            # A few seeds can agree by luck, but no number of them is surer than a test on all the rows.
+            of_all_rows = float(np.mean([np.sum(_errors(seed) ** 2) for seed in terms])) * share
+            half_width = float(np.fmax(half_width, 1.96 * math.sqrt(of_all_rows)))
     return Interval(mean, mean - half_width, mean + half_width)
 
 
@@ -140,5 +139,5 @@ def _half_width(parts: Sequence[tuple[float, float]]) -> float:
         return math.nan
     if variance == 0:
         return 0.0
-    inverse = sum((part / variance) ** 2 / freedom for part, freedom in parts)
-    return float(stdtrit(1 / inverse if inverse else 1e9, 0.975) * math.sqrt(variance))
+    freedom = 1 / sum((part / variance) ** 2 / freedom for part, freedom in parts)
+    return float(stdtrit(freedom, 0.975) * math.sqrt(variance))

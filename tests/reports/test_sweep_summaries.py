@@ -75,7 +75,7 @@ def test_overlapping_splits_widen_the_interval_also_for_jobs_that_kept_no_record
     assert half_width(sweep_of(*jobs)) >= expected - 1e-12
     agreeing = [(state, results.assign(test_balanced_bce=[0.5, 0.4])) for state, results in jobs]
     all_rows = balanced_mean(LOSSES[0] - LOSSES[1], LABELS).std_error
-    assert half_width(sweep_of(*agreeing)) > 1.96 * all_rows
+    assert half_width(sweep_of(*agreeing)) == pytest.approx(1.96 * all_rows, rel=0.2)
     for state, _ in jobs:
         del state["test_sampling"]
         state["settings"]["data"] = {"_target_": "bclightning.datasets.tabular.load_table", "split": None}
