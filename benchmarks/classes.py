@@ -18,28 +18,27 @@ from threadpoolctl import threadpool_limits
 from bclightning import BiasCorrectedClassifier
 from bclightning.scoring.calibration import balanced_shares
 
-COLUMNS = 10
 TEST_ROWS = 12_000
 Table = tuple[np.ndarray, np.ndarray]
 
 
-def blobs(labels: np.ndarray, layout: np.random.Generator, rng: np.random.Generator) -> np.ndarray:
+def blobs(labels: np.ndarray, columns: int, layout: np.random.Generator, rng: np.random.Generator) -> np.ndarray:
     """Overlapping Gaussians, for which a linear model is right."""
-    centres = layout.normal(0, 0.8, (labels.max() + 1, COLUMNS))
-    return centres[labels] + rng.normal(size=(len(labels), COLUMNS))
+    centres = layout.normal(0, 0.8, (labels.max() + 1, columns))
+    return centres[labels] + rng.normal(size=(len(labels), columns))
 
 
-def clusters(labels: np.ndarray, layout: np.random.Generator, rng: np.random.Generator) -> np.ndarray:
+def clusters(labels: np.ndarray, columns: int, layout: np.random.Generator, rng: np.random.Generator) -> np.ndarray:
     """Three clusters for each class, in correlated columns."""
-    centres = layout.normal(0, 1.2, (labels.max() + 1, 3, COLUMNS))
-    rows = centres[labels, rng.integers(3, size=len(labels))] + rng.normal(size=(len(labels), COLUMNS))
-    return rows @ layout.normal(size=(COLUMNS, COLUMNS))
+    centres = layout.normal(0, 1.2, (labels.max() + 1, 3, columns))
+    rows = centres[labels, rng.integers(3, size=len(labels))] + rng.normal(size=(len(labels), columns))
+    return rows @ layout.normal(size=(columns, columns))
 
 
-def sensors(labels: np.ndarray, layout: np.random.Generator, rng: np.random.Generator) -> np.ndarray:
+def sensors(labels: np.ndarray, columns: int, layout: np.random.Generator, rng: np.random.Generator) -> np.ndarray:
     """Whole numbers with long tails, in classes that are nearly separable."""
-    centres = layout.normal(0, 2, (labels.max() + 1, COLUMNS))
-    return (10 * (centres[labels] + rng.standard_t(3, (len(labels), COLUMNS)))).round()
+    centres = layout.normal(0, 2, (labels.max() + 1, columns))
+    return (10 * (centres[labels] + rng.standard_t(3, (len(labels), columns)))).round()
 
 
 def long_tail(classes: int) -> np.ndarray:
@@ -55,14 +54,14 @@ def one_large(classes: int) -> np.ndarray:
 KINDS = {"blobs": (blobs, one_large), "clusters": (clusters, long_tail), "sensors": (sensors, one_large)}
 
 
-def tables(kind: str, rows: int, classes: int, seed: int) -> tuple[Table, Table]:
+def tables(kind: str, rows: int, classes: int, seed: int, columns: int = 10) -> tuple[Table, Table]:
     """Imbalanced training rows, and balanced test rows."""
     draw, sizes = KINDS[kind]
     counts = np.ceil(rows * sizes(classes) / sizes(classes).sum()).astype(int)
     rng = np.random.default_rng([seed, 1])
     train = rng.permutation(np.arange(classes).repeat(counts))[:rows]
     test = np.arange(TEST_ROWS) % classes
-    return tuple((draw(labels, np.random.default_rng(seed), rng), labels) for labels in (train, test))
+    return tuple((draw(labels, columns, np.random.default_rng(seed), rng), labels) for labels in (train, test))
 
 
 def catboost() -> object:
@@ -88,8 +87,8 @@ def measure(name: str, train: Table, test: Table) -> tuple[float, float]:
     return seconds, log_loss(labels, model.predict_proba(rows), sample_weight=balanced_shares(labels))
 
 
-def peer(kind: str, seed: int) -> None:
-    data = tables(kind, 40_000, 7, seed)
+def peer(kind: str, seed: int, columns: int) -> None:
+    data = tables(kind, 40_000, 7, seed, columns)
     peer_seconds, peer_loss = measure("CatBoost", *data)
     seconds, loss = measure("auto", *data)
     print(
@@ -99,10 +98,10 @@ def peer(kind: str, seed: int) -> None:
     )
 
 
-def growth(kind: str, seed: int) -> None:
+def growth(kind: str, seed: int, columns: int) -> None:
     for name in ("bc", "auto"):
-        few_seconds, few_loss = measure(name, *tables(kind, 10_000, 3, seed))
-        seconds, loss = measure(name, *tables(kind, 10_000, 30, seed))
+        few_seconds, few_loss = measure(name, *tables(kind, 10_000, 3, seed, columns))
+        seconds, loss = measure(name, *tables(kind, 10_000, 30, seed, columns))
         print(
             f"{kind}, {name}: 3 classes {few_seconds:.2f} s, loss {few_loss:.4f}; 30 classes {seconds:.2f} s, "
             f"loss {loss:.4f}; {seconds / few_seconds:.1f} times the time",
@@ -116,11 +115,12 @@ def main() -> None:
     parser.add_argument("work", choices=works)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--columns", type=int, default=10)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     threadpool_limits(1)
     for kind in arguments.kinds:
-        works[arguments.work](kind, arguments.seed)
+        works[arguments.work](kind, arguments.seed, arguments.columns)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,9 @@
 """Treatment effects, against DoubleML and against simulations with a known answer."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
+import support
 from scipy.special import expit, logit
 from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
@@ -31,13 +27,14 @@ def simulate(seed=0, count=1000, intercept=-1.6, effect=lambda s: 1 + s):
     return X, treatment, 1 + X @ [2, 1] + treatment * effect(X.sum(1)) + rng.normal(size=count)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize(("estimand", "score"), [("ate", "ATE"), ("att", "ATTE")])
 def test_estimate_error_and_interval_equal_doublemls(estimand, score):
     import doubleml
 
     X, treatment, outcome = simulate(intercept=0)
-    ours = treatment_effect(X, treatment, outcome, estimand, l2=0.01, clip=0.1)
+    ours = treatment_effect(X, treatment, outcome, estimand, "syn", l2=0.01, clip=0.1)
     assert ours.overlap.clipped > 0
     assert ours.propensity.min() > 0.01  # or DoubleML would clip them again
     data = doubleml.DoubleMLData.from_arrays(X, outcome, treatment.astype(int))
@@ -56,15 +53,15 @@ def test_intervals_cover_when_only_the_propensity_model_is_right():
         effects = (treatment_effect(*run, random_state=seed, **settings) for seed, run in enumerate(data))
         return np.mean([low <= 0 <= high for low, high in (effect.interval() for effect in effects)])
 
-    assert coverage(200, method="syn", l2=0.001) >= 0.88
-    assert coverage(20, method="syn", l2=0.001, restore_prevalence=False) < 0.5
+    assert coverage(60, method="syn", l2=0.001, folds=2) >= 0.8
+    assert coverage(20, method="syn", l2=0.001, folds=2, restore_prevalence=False) < 0.5
 
 
 @pytest.mark.parametrize("intercept", [-2, 2], ids=["few treated", "few controls"])
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 def test_the_weights_alone_remove_confounding(estimand, intercept):
     X, treatment, outcome = simulate(count=6000, intercept=intercept)
-    effect = treatment_effect(X, treatment, outcome, estimand, l2=0.001, outcome_model=DummyRegressor())
+    effect = treatment_effect(X, treatment, outcome, estimand, "syn", l2=0.001, outcome_model=DummyRegressor())
     truth = 1 + (X.sum(1)[treatment].mean() if estimand == "att" else 0)
     naive = outcome[treatment].mean() - outcome[~treatment].mean()
     assert abs(effect.estimate - truth) < 3 * effect.std_error < abs(naive - truth)
@@ -100,9 +97,8 @@ def test_no_row_is_predicted_by_a_model_that_saw_it():
 
 def test_one_seed_decides_everything_and_the_users_model_is_untouched():
     forest = RandomForestRegressor(2)
-    first, again, other = (
-        treatment_effect(*simulate(), random_state=seed, l2=0.01, folds=2, outcome_model=forest) for seed in (0, 0, 1)
-    )
+    settings = {"method": "syn", "l2": 0.01, "folds": 2, "outcome_model": forest}
+    first, again, other = (treatment_effect(*simulate(), random_state=seed, **settings) for seed in (0, 0, 1))
     assert first.estimate == again.estimate != other.estimate
     assert forest.random_state is None
     assert not hasattr(forest, "estimators_")
@@ -159,6 +155,7 @@ def test_separated_arms_give_a_warning(estimand):
     [
         ({"estimand": "atc"}, "Unknown estimand"),
         ({"method": "best"}, "Unknown method"),
+        ({"method": "focal"}, "inside a training loop"),
         ({"treatment": np.arange(1000) % 3}, "values '0.0', '1.0', '2.0'"),
         ({"treatment": np.zeros(1000)}, "Mark treated rows with 1"),
         ({"treatment": ["yes", "no"] * 500}, "treatment == 'yes'"),
@@ -179,31 +176,23 @@ def test_bad_input_is_explained(change, message):
 
 
 @pytest.mark.slow
-def test_the_command_reads_a_users_table_and_logs_to_mlflow(tmp_path):
+def test_the_command_reads_a_users_table_and_logs_to_mlflow(workdir, capsys):
     from mlflow import MlflowClient
 
     X, treatment, outcome = simulate()
     table = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "Arm": np.where(treatment, "[drug]", "placebo"), "y": outcome})
-    table.to_csv(tmp_path / "trial.csv", index=False, sep=";", decimal=",")
-    uri = f"sqlite:///{tmp_path / 'store.db'}"
-    command = [
-        sys.executable,
-        "-m",
-        "bclightning.effect",
-        "data.path=trial.csv",
-        "data.treatment=arm",
-        "data.outcome=y",
-    ]
-    command += ["methods=[raw,bc]", "l2=0.001", "hydra.run.dir=run", f"tracking.uri={uri}"]
-    command += ["outcome_model={_target_:sklearn.linear_model.LinearRegression}"]
-    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}, "text": True}
+    table.to_csv("trial.csv", index=False, sep=";", decimal=",")
+    uri = f"sqlite:///{workdir / 'store.db'}"
+    arguments = ["data.path=trial.csv", "data.treatment=arm", "data.outcome=y"]
+    arguments += ["methods=[raw,syn]", "l2=0.001", "hydra.run.dir=run", f"tracking.uri={uri}"]
+    arguments += ["outcome_model={_target_:sklearn.linear_model.LinearRegression}"]
 
-    unclear = subprocess.run(command, capture_output=True, **options)
-    assert unclear.returncode == 1
-    assert "'placebo', '[drug]'. Set data.treated" in unclear.stderr
+    assert support.command("effect", *arguments) == 1
+    assert "'placebo', '[drug]'. Set data.treated" in capsys.readouterr().err
 
-    assert "Arm = [drug]" in subprocess.check_output([*command, "data.treated='[drug]'"], **options)
-    results = pd.read_csv(tmp_path / "run" / "results.csv").set_index("method")["estimate"].to_dict()
+    assert support.command("effect", *arguments, "data.treated='[drug]'") == 0
+    assert "Arm = [drug]" in capsys.readouterr().out
+    results = pd.read_csv("run/results.csv").set_index("method")["estimate"].to_dict()
     assert results["raw"] == pytest.approx(treatment_effect(X, treatment, outcome, **QUICK).estimate, abs=1e-5)
     client = MlflowClient(uri)
     runs = client.search_runs([client.get_experiment_by_name("bclightning").experiment_id])

@@ -107,9 +107,9 @@ class MultinomialNewton:
         objective = self.objective
         odds, rivals = self._odds(point)
         aligned = odds
-        triples = np.array(objective.triples).T if objective.align else ()
-        if len(triples):
-            minority, correction, majority = triples
+        aligns = objective.align and bool(objective.triples)
+        if aligns:
+            minority, correction, majority = np.array(objective.triples).T
             centres = self._sums(odds * self.shares)
             shifts = np.zeros(len(self.sizes))
             shifts[correction] = shifts[majority] = centres[minority] - centres[majority]
@@ -122,7 +122,7 @@ class MultinomialNewton:
         means = self._sums(losses * self.shares)
         weights = np.array(objective.coefficients(means.tolist()))
         slopes *= self._by_row(weights) * self.shares
-        if len(triples):
+        if aligns:
             totals = self._sums(slopes)
             pulls = np.zeros(len(self.sizes))
             pulls[minority] = totals[correction] + totals[majority]

@@ -15,7 +15,8 @@ from bclightning.rows import Labelled, as_tensor, encode_labels
 PROBED_ROWS = 256
 MOST_CHANCE_TIES = 0.01
 """A column is continuous if fewer than this share of its values recur in rows that differ elsewhere."""
-COMMON_COPIES, COMMON_SHARE = 10, 0.05
+COMMON_COPIES = 10
+COMMON_SHARE = 0.05
 """A row that recurs more often than both is a common state, such as "no activity", and no copy."""
 NOTED_SHARE = 0.2
 """The user is told if more than this share of a class are copies."""

@@ -110,11 +110,13 @@ class Generator(Searchable, nn.Module, ABC):
         rows = _checked(rows, "The generator's rows")
         if weights is not None:
             kept, weights = relative_weights(weights, len(rows))
-            rows, weights = rows[kept.to(rows.device)], None if weights is None else weights[kept]
+            rows = rows[kept.to(rows.device)]
+            weights = None if weights is None else weights[kept]
         if self.warns and has_values(rows):
             warn_if_identical([rows], "The input")
         if weights is not None and not self.reads_shares:
-            rows, weights = rows[resampled(weights, int(seed)).to(rows.device)], None
+            rows = rows[resampled(weights, int(seed)).to(rows.device)]
+            weights = None
         self.check_size(len(rows), "The input")
         flat = rows.reshape(len(rows), -1)
         if others is not None:
@@ -198,9 +200,11 @@ def spread(rows: Tensor, shares: Tensor | None = None) -> Tensor:
 
 def warn_if_identical(chunks: Iterable[Tensor], subject: str) -> None:
     """Warn if the rows in `chunks` are several and all the same. It stops at the first chunk that differs."""
-    first, count = None, 0
+    first = None
+    count = 0
     for chunk in chunks:
-        first, count = chunk[:1] if first is None else first, count + len(chunk)
+        first = chunk[:1] if first is None else first
+        count = count + len(chunk)
         if (chunk[-1:] != first).any() or (chunk != first).any():
             return
     if count > 1:

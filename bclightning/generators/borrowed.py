@@ -48,7 +48,8 @@ class Borrowed(Generator):
         **resampling: Unpack[Resampling],
     ) -> None:
         super().__init__(**resampling)
-        self.shrink, self.spread = _factors("shrink", shrink), _factors("spread", spread)
+        self.shrink = _factors("shrink", shrink)
+        self.spread = _factors("spread", spread)
         lengths = [len(value) for value in (self.shrink, self.spread) if isinstance(value, tuple)]
         if len(set(lengths) - {1}) > 1:
             raise InputError(
@@ -57,7 +58,8 @@ class Borrowed(Generator):
             )
 
     def _fit(self, rows: Tensor, context: FitContext) -> None:
-        lenders, most = context.others, most_lenders(rows.shape[1])
+        lenders = context.others
+        most = most_lenders(rows.shape[1])
         assert lenders is not None
         if len(lenders) > most:
             picks = torch.randperm(len(lenders), generator=make_rng("cpu", context.seed))[:most]

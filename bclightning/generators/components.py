@@ -33,14 +33,16 @@ def _svd(rows: Tensor) -> list[Tensor]:
 def principal_components(rows: Tensor, shares: Tensor | None = None) -> Components:
     """Components without variance are left out, except that there is always one."""
     shifted = rows - rows[0]  # exact in a constant column, however large its value
-    offset, scale = centre(shifted, shares), spread(shifted, shares)
+    offset = centre(shifted, shares)
+    scale = spread(shifted, shares)
     standard = (shifted - offset) / scale.where(scale > 0, 1)
     scaled = standard if shares is None else standard * covariance_shares(shares).sqrt()[:, None]
     left, values, right = (part.to(rows.device) for part in _svd(where_supported(scaled)))
     kept = max(1, int((values > 100 * torch.finfo(rows.dtype).eps * values[0]).sum()))
     if shares is None:
         root = math.sqrt(max(len(rows) - 1, 1))
-        deviations, scores = values[:kept] / root, left[:, :kept] * root
+        deviations = values[:kept] / root
+        scores = left[:, :kept] * root
     else:
         deviations = values[:kept]
         scores = standard @ right[:kept].T / deviations.where(deviations > 0, 1)

@@ -53,7 +53,8 @@ class External(Bootstrap):
 
     def _fit(self, rows: Tensor, context: FitContext) -> None:
         size = self.pool_rows or min(POOL_ROWS, max(1, POOL_VALUES // rows.shape[1]))
-        seed, own = derive_seed(context.seed, "external"), rows.cpu().numpy()
+        seed = derive_seed(context.seed, "external")
+        own = rows.cpu().numpy()
         with _global_seed(seed):
             if self.needs_others:
                 assert context.others is not None
@@ -77,7 +78,8 @@ class External(Bootstrap):
         if not _oversamplers(self.model) and len(others) < 2 * len(rows):
             # It cannot be told which class to fill up, and will take the smaller one.
             others = np.resize(others, (2 * len(rows), rows.shape[1]))
-        X, y = np.concatenate([others, rows]), np.repeat([0, 1], [len(others), len(rows)])
+        X = np.concatenate([others, rows])
+        y = np.repeat([0, 1], [len(others), len(rows)])
         parts: list[np.ndarray] = []
         for call in range(MOST_CALLS):
             model = _seeded_copy(self.model, derive_seed(seed, call))
@@ -107,7 +109,8 @@ class External(Bootstrap):
 
 def _added(returned: np.ndarray, given: np.ndarray) -> np.ndarray:
     """`returned` without one copy of each given row. A sampler may reorder, drop or repeat those."""
-    left, keep = Counter(row.tobytes() for row in given), np.ones(len(returned), bool)
+    left = Counter(row.tobytes() for row in given)
+    keep = np.ones(len(returned), bool)
     for position, row in enumerate(returned):
         if left[key := row.tobytes()]:
             left[key] -= 1
@@ -146,7 +149,8 @@ def _seeded_copy(model: Any, seed: int) -> Any:
 @contextmanager
 def _global_seed(seed: int) -> Iterator[None]:
     """Seed the global streams of Python, NumPy and torch, and put them back afterwards."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     with torch.random.fork_rng(gpus, device_type="cuda"):
         random.seed(seed)

@@ -76,7 +76,8 @@ class GaussianMixture(Generator):
 
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
         picks = torch.multinomial(self.shares, count, replacement=True, generator=rng)
-        rows, noise = self.means[picks], self._normal(count, self.factors.shape[1], rng)
+        rows = self.means[picks]
+        noise = self._normal(count, self.factors.shape[1], rng)
         for component, factor in enumerate(self.factors):
             members = picks == component
             rows[members] += noise[members] @ factor

@@ -24,7 +24,8 @@ def nearest_neighbours(rows: Tensor, k: int, queries: int | None = None) -> Tens
     """
     asked = torch.arange(len(rows) if queries is None else queries, device=rows.device)
     centred = (rows - rows.mean(0)).float()
-    norms, wanted = centred.square().sum(1), min(k + 1, len(rows) - 1)
+    norms = centred.square().sum(1)
+    wanted = min(k + 1, len(rows) - 1)
     halved = _search_by_halves(centred, norms, wanted) if queries is None and rows.is_cpu else None
     distances, found = halved or _search(centred, norms, asked, wanted)
     if found.shape[1] > k and has_values(rows):
@@ -49,7 +50,8 @@ def _search(rows: Tensor, norms: Tensor, asked: Tensor, k: int) -> tuple[Tensor,
     offsets = torch.cat([norms, norms.new_full((padding,), torch.inf)])
     block = min(len(asked), max(64, _BLOCK_VALUES // len(offsets)))
     buffer = rows.new_empty(block, len(offsets))
-    distances, found = [], []
+    distances = []
+    found = []
     for part in asked.split(block):
         scores = torch.addmm(offsets, rows[part], targets, alpha=-2, out=buffer[: len(part)])
         values, positions = _smallest(scores.scatter_(1, part[:, None], torch.inf), k)
@@ -102,7 +104,8 @@ def _mirrored(rows: Tensor, norms: Tensor, k: int) -> tuple[Tensor, Tensor]:
 
 def _binned(rows: Tensor, norms: Tensor, k: int, width: int) -> tuple[Tensor, Tensor]:
     """Many rows: find each one's k nearest bins of `width` consecutive rows, then search only those."""
-    count, ones = len(rows), rows.new_ones(len(rows), 1)
+    count = len(rows)
+    ones = rows.new_ones(len(rows), 1)
     padding = (0, 0, 0, -count % _TILE)
     # left @ right.T is the squared distance, and huge for padding.
     left = functional.pad(torch.cat([rows, norms[:, None], ones], 1), padding)
@@ -110,10 +113,13 @@ def _binned(rows: Tensor, norms: Tensor, k: int, width: int) -> tuple[Tensor, Te
     left[count:, -2] = right[count:, -1] = torch.finfo(rows.dtype).max
     left[count:, -1] = right[count:, -2] = 1
     bins = _take_least(_bin_minima(left, right, width)[:count], k)[1]
-    targets, distances, found = right.split(width), [], []
+    targets = right.split(width)
+    distances = []
+    found = []
     for part in torch.arange(count).split(max(1, 2 * _BLOCK_VALUES // (k * width))):
         chosen, order = bins[part].flatten().sort()
-        askers, sizes = part[order // k], chosen.bincount(minlength=len(targets)).tolist()
+        askers = part[order // k]
+        sizes = chosen.bincount(minlength=len(targets)).tolist()
         scores = empty_rows(len(order), rows.new_empty(0, width))
         for asking, target, out in zip(askers.split(sizes), targets, scores.split(sizes), strict=True):
             torch.mm(left.index_select(0, asking), target.T, out=out)
@@ -129,10 +135,13 @@ def _binned(rows: Tensor, norms: Tensor, k: int, width: int) -> tuple[Tensor, Te
 
 def _bin_minima(left: Tensor, right: Tensor, width: int) -> Tensor:
     """(rows, bins): each row's least distance to another row in each bin. A tile stays in the processor's cache."""
-    tiles, bins = len(left) // _TILE, _TILE // width
+    tiles = len(left) // _TILE
+    bins = _TILE // width
     minima = empty_rows(tiles, left.new_empty(0, _TILE, tiles * bins))
-    tile, targets = left.new_empty(_TILE, _TILE), [part.T for part in right.split(_TILE)]
-    across, down = tile.view(_TILE, bins, width), tile.view(bins, width, _TILE)
+    tile = left.new_empty(_TILE, _TILE)
+    targets = [part.T for part in right.split(_TILE)]
+    across = tile.view(_TILE, bins, width)
+    down = tile.view(bins, width, _TILE)
     for i, part in enumerate(left.split(_TILE)):
         for j in range(i, tiles):
             torch.mm(part, targets[j], out=tile)
@@ -145,11 +154,13 @@ def _bin_minima(left: Tensor, right: Tensor, width: int) -> Tensor:
 
 def _take_least(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """`topk` that spoils `scores`. For a small k, k passes of NumPy's vectorised `argmin` are several times faster."""
-    values, found = scores.new_empty(len(scores), k), torch.empty(len(scores), k, dtype=torch.long)
+    values = scores.new_empty(len(scores), k)
+    found = torch.empty(len(scores), k, dtype=torch.long)
     for parts in zip(*(whole.split(256) for whole in (scores, values, found)), strict=True):
         block, least, positions = (part.numpy() for part in parts)
         every = np.arange(len(block))
         for rank in range(k):
             positions[:, rank] = best = block.argmin(1)
-            least[:, rank], block[every, best] = block[every, best], np.inf
+            least[:, rank] = block[every, best]
+            block[every, best] = np.inf
     return values, found

@@ -26,7 +26,8 @@ class _Field(nn.Module):
 
     def __init__(self, size: int, width: int, depth: int, rng: torch.Generator, device: torch.device) -> None:
         super().__init__()
-        self.entry, self.exit = nn.Linear(size, width, device="meta"), nn.Linear(width, size, device="meta")
+        self.entry = nn.Linear(size, width, device="meta")
+        self.exit = nn.Linear(width, size, device="meta")
         self.clock = nn.Linear(2 * _FREQUENCIES, width, device="meta")
         self.hidden = nn.ModuleList(nn.Linear(width, width, device="meta") for _ in range(depth - 1))
         self.to_empty(device=device).float()
@@ -110,7 +111,8 @@ class _NeuralGenerator(Generator):
         field = _Field(scores.shape[1], self.width, self.depth, rng, rows.device)
         optimizer = torch.optim.Adam(field.parameters(), fused=fully_supported(rows))
         for step in range(train_steps):
-            warm_up, decay = min(1, (step + 1) / 20), 1 - step / train_steps
+            warm_up = min(1, (step + 1) / 20)
+            decay = 1 - step / train_steps
             optimizer.param_groups[0]["lr"] = self.learning_rate * warm_up * decay
             points = scores[self._pick_rows(len(scores), self.batch_size, rng)]
             optimizer.zero_grad()
@@ -125,7 +127,8 @@ class _NeuralGenerator(Generator):
         return {"mean": mean, "loadings": loadings.contiguous(), **field.state_dict()}
 
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:
-        scores, dtype = self._normal(count, len(self.loadings), rng), next(self.field.parameters()).dtype
+        scores = self._normal(count, len(self.loadings), rng)
+        dtype = next(self.field.parameters()).dtype
         for chunk in scores[:, : self.components].split(_CHUNK_ROWS):
             chunk.copy_(self._transport(chunk.to(dtype), rng))
         return torch.addmm(self.mean, scores, self.loadings)
@@ -139,7 +142,8 @@ class Diffusion(_NeuralGenerator):
 
     def _loss(self, field: _Field, points: Tensor, noise: Tensor, rng: torch.Generator) -> Tensor:
         times = (1 + self._integers(self.steps, len(points), rng)[:, None]).to(points.dtype) / self.steps
-        signal, blur = (times * math.pi / 2).cos(), (times * math.pi / 2).sin()
+        signal = (times * math.pi / 2).cos()
+        blur = (times * math.pi / 2).sin()
         return functional.mse_loss(field(signal * points + blur * noise, times), signal * noise - blur * points)
 
     def _transport(self, points: Tensor, rng: torch.Generator | None) -> Tensor:

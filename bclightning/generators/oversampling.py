@@ -21,13 +21,20 @@ from bclightning.seeding import derive_seed, make_rng
 def oversample(prototype: Generator, X: Any, y: Any) -> tuple[Any, Any, np.ndarray]:
     """X and y with synthetic rows at their end, and those rows' parents."""
     encoded, classes = encode_labels(y)
-    labels, names = encoded.numpy(), classes.tolist()
-    data, counts, seed = container(X, labels), np.bincount(labels), _seed(prototype.random_state)
+    labels = encoded.numpy()
+    names = classes.tolist()
+    data = container(X, labels)
+    counts = np.bincount(labels)
+    seed = _seed(prototype.random_state)
     strategy = prototype.sampling_strategy(y) if callable(prototype.sampling_strategy) else prototype.sampling_strategy
-    rng, parts, parents = np.random.default_rng(seed), [], [np.empty((0, 2), np.int64)]
+    rng = np.random.default_rng(seed)
+    parts = []
+    parents = [np.empty((0, 2), np.int64)]
     for label, count in _shortfalls(strategy, names, counts.tolist()).items():
-        members, subject = np.flatnonzero(labels == label), f"Class {str(names[label])!r}"
-        generator, rows = copy.deepcopy(prototype), as_tensor(data.take(members))
+        members = np.flatnonzero(labels == label)
+        subject = f"Class {str(names[label])!r}"
+        generator = copy.deepcopy(prototype)
+        rows = as_tensor(data.take(members))
         generator.check_size(len(members), subject)
         warn_if_identical([rows], subject)
         generator.warns = False
@@ -51,7 +58,8 @@ def oversample(prototype: Generator, X: Any, y: Any) -> tuple[Any, Any, np.ndarr
 def _shortfalls(strategy: Any, names: list[Any], counts: list[int]) -> dict[int, int]:
     """How many rows to add to each class that gets any."""
     check_resampling({"sampling_strategy": strategy})
-    most, rarest = max(counts), counts.index(min(counts))
+    most = max(counts)
+    rarest = counts.index(min(counts))
     if isinstance(strategy, Mapping):
         if unknown := [name for name in strategy if name not in names]:
             raise InputError(f"sampling_strategy names {listing(unknown)}, but y has only {listing(names)}.")

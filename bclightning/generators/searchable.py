@@ -49,7 +49,9 @@ class Searchable:
         defaults = _RESAMPLING | _defaults(type(self))
         names = [*_defaults(type(self)), *noted, *_RESAMPLING]
         params = {name: noted[name] if name in noted else getattr(self, name, defaults[name]) for name in names}
-        for name, value in list(params.items()) if deep else ():
+        if not deep:
+            return params
+        for name, value in list(params.items()):
             if hasattr(value, "get_params") and not isinstance(value, type):
                 params |= {f"{name}__{inner}": setting for inner, setting in value.get_params().items()}
         return params
@@ -128,7 +130,8 @@ def _noting_arguments(constructor: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(constructor)
     def construct(self: Searchable, /, *args: Any, **keywords: Any) -> None:
         constructor(self, *args, **keywords)
-        bound, noted = signature.bind(self, *args, **keywords), _Arguments()
+        bound = signature.bind(self, *args, **keywords)
+        noted = _Arguments()
         bound.apply_defaults()
         for name, value in list(bound.arguments.items())[1:]:
             kind = signature.parameters[name].kind

@@ -92,7 +92,8 @@ class Blend(nn.Module):
         self, linear: nn.Module, mean: Tensor, scale: Tensor, members: Sequence[nn.Module], factors: Sequence[float]
     ) -> None:
         super().__init__()
-        self.linear, self.members = linear, nn.ModuleList(members)
+        self.linear = linear
+        self.members = nn.ModuleList(members)
         self.register_buffer("mean", mean.clone())
         self.register_buffer("scale", scale.clone())
         self.register_buffer("factors", torch.tensor(factors, dtype=torch.float64))

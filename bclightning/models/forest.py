@@ -65,9 +65,12 @@ class Forest(nn.Module):
         return cls(votes=torch.tensor(votes), **{name: torch.from_numpy(array) for name, array in arrays.items()})
 
     def forward(self, rows: Tensor) -> Tensor:
-        values, leaves = rows.detach().cpu().contiguous().numpy(), self.leaves.cpu().numpy()
+        values = rows.detach().cpu().contiguous().numpy()
+        leaves = self.leaves.cpu().numpy()
         # Leaves are numbered after the splits and lead to themselves, so a step needs no test for them.
-        splits, roots, branches = len(self.features), self.roots.cpu().numpy(), self.branches.cpu().numpy()
+        splits = len(self.features)
+        roots = self.roots.cpu().numpy()
+        branches = self.branches.cpu().numpy()
         roots, branches = (np.where(x < 0, splits - 1 - x, x).astype(np.intp) for x in (roots, branches.ravel()))
         branches = np.r_[branches, np.arange(splits, splits + len(leaves)).repeat(2)]
         features = np.r_[self.features.cpu().numpy(), np.zeros(len(leaves), np.intp)]
@@ -75,17 +78,22 @@ class Forest(nn.Module):
         total = np.zeros((len(values), leaves.shape[1]))
         for first in range(0, len(values), 2048):
             block = values[first : first + 2048]
-            flat, offsets = block.ravel(), np.arange(len(block)) * block.shape[1]
+            flat = block.ravel()
+            offsets = np.arange(len(block)) * block.shape[1]
             for some in np.array_split(roots, -(-len(roots) * len(block) // PAIRS)):
                 reached = some.repeat(len(block))
-                walking, nodes, starts = np.arange(len(reached)), reached, np.tile(offsets, len(some))
+                walking = np.arange(len(reached))
+                nodes = reached
+                starts = np.tile(offsets, len(some))
                 while len(nodes):
                     for _ in range(3):
                         right = flat.take(features.take(nodes) + starts) > thresholds.take(nodes)
                         nodes = branches.take(nodes + nodes + right)
                     reached[walking] = nodes
                     on = np.flatnonzero(nodes < splits)
-                    walking, nodes, starts = walking.take(on), nodes.take(on), starts.take(on)
+                    walking = walking.take(on)
+                    nodes = nodes.take(on)
+                    starts = starts.take(on)
                 found = leaves.take(reached - splits, 0).reshape(len(some), len(block), -1)
                 total[first : first + 2048] += found.sum(0, dtype=np.float64)
         output = torch.from_numpy(total).to(rows.device)

@@ -18,7 +18,9 @@ from bclightning.studies.base import Scores, Study
 from bclightning.studies.claims import ahead
 from bclightning.studies.samples import FAMILIES
 
-ROWS, INTERCEPT, SLOPES = 2000, -1.6, (2.0, 1.0)
+ROWS = 2000
+INTERCEPT = -1.6
+SLOPES = (2.0, 1.0)
 FITS: dict[str, Any] = {"l2": 0.0, "folds": 2, "outcome_model": LinearRegression()}
 
 VARIANTS = {method: (method, False) for method in OBJECTIVES} | {"syn_restored": ("syn", True)}
@@ -33,7 +35,8 @@ def draw_rows(family: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 def _replicate(family: str, seed: int) -> Scores:
-    data, scores = draw_rows(family, seed), {}
+    data = draw_rows(family, seed)
+    scores = {}
     for name, (method, restore) in VARIANTS.items():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RunawayWarning)

@@ -46,7 +46,8 @@ class Study(ABC):
         if unknown := sorted(asked - set(self.all_settings)):
             raise InputError(f"{self.name} has no setting {listing(unknown)}. Use {listing(self.all_settings)}.")
         self.settings = [setting for setting in self.all_settings if setting in asked]
-        self.replicates, self.seed = replicates, seed
+        self.replicates = replicates
+        self.seed = seed
 
     @abstractmethod
     def simulate(self, setting: str, seeds: Sequence[int]) -> Sequence[Scores]:

@@ -35,7 +35,8 @@ def matches(text: str, metrics: Names, methods: Names, tolerance: float | None =
 
     def check(summary: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
         rows = select(summary, metrics, methods).dropna(subset="paper")
-        distance, reach = (rows["mean"] - rows.paper).abs(), rows.ci_high - rows["mean"]
+        distance = (rows["mean"] - rows.paper).abs()
+        reach = rows.ci_high - rows["mean"]
         if tolerance is None:
             return distance <= math.sqrt(2) * reach, distance > math.sqrt(2) * reach
         return distance <= tolerance, distance > tolerance + reach
@@ -48,7 +49,8 @@ def shrinks(text: str, metric: str, gain: str) -> Claim:
 
     def check(summary: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
         rows = select(summary, metric, gain)
-        first, last = rows.iloc[0], rows.iloc[-1]
+        first = rows.iloc[0]
+        last = rows.iloc[-1]
         return pd.Series([last.ci_high < first.ci_low]), pd.Series([last.ci_low > first.ci_high])
 
     return Claim(text, check)

@@ -35,7 +35,8 @@ def metric_name(metric: str) -> str:
 
 def intervals(axes: Axes, rows: pd.DataFrame, by: str = "setting") -> None:
     """Summary rows as means with intervals, grouped along x by the column `by`. The paper's figures are crosses."""
-    places, methods = list(rows[by].unique()), rows.method.unique()
+    places = list(rows[by].unique())
+    methods = rows.method.unique()
     for number, method in enumerate(methods):
         part = rows[rows.method == method]
         x = part[by].map(places.index).to_numpy(float) + 0.7 * ((number + 0.5) / len(methods) - 0.5)

@@ -14,7 +14,9 @@ from bclightning.studies.descent import Recipe, fit_together
 from bclightning.studies.samples import FAMILIES, Sample, split_sample
 from bclightning.studies.summary import publish
 
-ROWS, FEATURES, PREVALENCE = 10_000, 10, 0.005
+ROWS = 10_000
+FEATURES = 10
+PREVALENCE = 0.005
 RATE = 2 * PREVALENCE * (1 - 2 * PREVALENCE)
 SHIFTS = {"t2": 1.0, "gaussian": 0.5, "logistic": 1.0}
 

@@ -19,14 +19,17 @@ from bclightning.studies.claims import ahead
 from bclightning.studies.descent import Recipe, fit_together
 from bclightning.studies.samples import Sample, class_labels, split_sample
 
-DIGITS, MAJORITY, MINORITY = range(5), 4750, 250
+DIGITS = range(5)
+MAJORITY = 4750
+MINORITY = 250
 METRICS = ("recall", "precision", "accuracy", "fowlkes_mallows", "f1", "mcc", "jaccard")
 
 
 def draw_sample(images: Tensor, digits: np.ndarray, rare: int, seed: int) -> Sample:
     """Images of the other digits and a few of the `rare` one, as rows of pixels from 0 to 1."""
     rng = np.random.default_rng(seed)
-    others, members = np.flatnonzero(np.isin(digits, DIGITS) & (digits != rare)), np.flatnonzero(digits == rare)
+    others = np.flatnonzero(np.isin(digits, DIGITS) & (digits != rare))
+    members = np.flatnonzero(digits == rare)
     if len(others) < MAJORITY or len(members) < MINORITY:
         raise InputError(
             f"The study needs {MINORITY} images of digit {rare} and {MAJORITY:,} of the other digits up to 4, but "
@@ -52,7 +55,8 @@ class Mnist(Study):
 
     def __init__(self, *args: Any, root: str | None = None, cache_dir: str = "cache", **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.root, self.cache_dir = root, Path(cache_dir)
+        self.root = root
+        self.cache_dir = Path(cache_dir)
 
     @cached_property
     def _images(self) -> tuple[Tensor, np.ndarray]:

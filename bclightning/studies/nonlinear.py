@@ -13,7 +13,9 @@ from bclightning.studies.claims import ahead
 from bclightning.studies.descent import Recipe, fit_together
 from bclightning.studies.samples import Sample, SamplePart, class_labels, labelled
 
-ROWS, PREVALENCE, RATE = 1000, 0.05, 0.5
+ROWS = 1000
+PREVALENCE = 0.05
+RATE = 0.5
 RECIPE = Recipe(epochs=500, rate=0.05, weight_decay=1e-4, hidden=(12, 12), intercept=True)
 
 Shape = Callable[[int, np.random.Generator], np.ndarray]

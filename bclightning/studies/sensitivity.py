@@ -27,7 +27,9 @@ from bclightning.synthesis.augmentation import Synthesis
 
 MEAN = np.array([2.60, 0.45, 0.35, 0.30, 0.25, 0.20, 0.15, 0.10, 0.08, 0.05])
 COVARIANCE = 0.72 * toeplitz(0.42 ** np.arange(10))
-MAJORITY, MINORITY, TEST_ROWS = 9500, 500, 10_000
+MAJORITY = 9500
+MINORITY = 500
+TEST_ROWS = 10_000
 SYNTHESIS = Synthesis("diagonal_gaussian", generation_size=MAJORITY // 2)
 
 GAMMAS = ("0", "0.05", "0.1", "0.15", "0.2", "0.25", "0.5", "0.75", "1")

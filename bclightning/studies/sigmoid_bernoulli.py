@@ -18,7 +18,8 @@ from bclightning.studies.descent import DescentFit, Recipe, fit_together
 from bclightning.studies.samples import FAMILIES, Sample, split_sample
 from bclightning.studies.summary import publish
 
-ROWS, PREVALENCE = 1000, 0.05
+ROWS = 1000
+PREVALENCE = 0.05
 RATE = 10 * PREVALENCE * (1 - 2 * PREVALENCE)
 BETA = -np.ones(10)
 

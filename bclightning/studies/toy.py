@@ -21,11 +21,14 @@ from bclightning.studies.samples import Sample, SamplePart, class_labels, labell
 from bclightning.studies.summary import publish, select
 from bclightning.synthesis.batches import Batches
 
-MEAN, COVARIANCE = np.array([1.0, 0.5]), np.array([[1.0, 0.3], [0.3, 1.0]])
+MEAN = np.array([1.0, 0.5])
+COVARIANCE = np.array([[1.0, 0.3], [0.3, 1.0]])
 BEST = 2 * np.linalg.solve(COVARIANCE, MEAN)
 """The coefficients with the least balanced risk. The biases are measured for this model."""
 
-MAJORITY, MINORITY, TEST_ROWS = 1900, 100, 2000
+MAJORITY = 1900
+MINORITY = 100
+TEST_ROWS = 2000
 RECIPE = Recipe(rate=1.0)
 RHOS = ("0", "0.25", "0.5", "0.75")
 
@@ -44,7 +47,8 @@ class ShrunkMean(Gaussian):
 
 def exact_bias(rho: float) -> float:
     """Δ₀ = Δ₁ by quadrature: in either class the margin of a row is normal, and only its mean shrinks."""
-    centre, spread = BEST @ MEAN, np.sqrt(BEST @ COVARIANCE @ BEST)
+    centre = BEST @ MEAN
+    spread = np.sqrt(BEST @ COVARIANCE @ BEST)
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     real, synthetic = (np.logaddexp(0, -(mean + spread * nodes)) for mean in (centre, rho * centre))
     return float(np.average(real - synthetic, weights=weights))
@@ -84,7 +88,8 @@ class Toy(Study):
     )
 
     def simulate(self, setting: str, seeds: Sequence[int]) -> list[Scores]:
-        samples, generator = [draw_sample(seed) for seed in seeds], ShrunkMean(float(setting))
+        samples = [draw_sample(seed) for seed in seeds]
+        generator = ShrunkMean(float(setting))
         return [
             {method: fit.scores(sample.test) for method, fit in fits.items()} | self._biases(sample, generator)
             for sample, fits in zip(samples, fit_together(samples, RECIPE, generator), strict=True)

@@ -29,10 +29,10 @@ def test_leading_columns_are_those_of_the_rank_sum_test():
     rows, labels = table(0, 400)
     rows[:, :100] = rows[:, :100].round()
     rows[:, 5] = 1
-    order = mannwhitneyu(rows[labels == 0], rows[labels == 1], use_continuity=False).pvalue.argsort()
+    p_values = mannwhitneyu(rows[labels == 0], rows[labels == 1], use_continuity=False).pvalue
     found = leading_columns(TrialPart(problem(rows, labels)))
     assert set(found[:2]) == {17, 250}
-    assert found.tolist() == order[: len(found)].tolist()
+    np.testing.assert_allclose(p_values[found], np.sort(p_values)[: len(found)], rtol=1e-6)
 
 
 def test_columns_stand_out_unless_all_say_a_little_or_nothing():

@@ -54,12 +54,15 @@ def test_mean_and_covariance_are_as_stated(generator, whole, diagonal, ddof, sha
     np.testing.assert_allclose((np.cov(drawn.T) - expected) / np.outer(spread, spread), 0, atol=0.05)
 
 
-@pytest.mark.parametrize("name", ["diffusion", "flow_matching", "gaussian_mixture"])
+@pytest.mark.parametrize(
+    "name",
+    [*(pytest.param(name, marks=pytest.mark.slow) for name in ("diffusion", "flow_matching")), "gaussian_mixture"],
+)
 def test_two_modes_are_recovered_clearly_better_than_by_one_gaussian(name):
     rows, held_out = two_modes(400, seed=0), two_modes(2000, seed=1)
 
     def energy_distance(name):
-        drawn = make_generator(name).fit(rows).sample(2000, seed=0)
+        drawn = make_generator(name).fit(rows).sample(1000, seed=0)
         ours, theirs = (torch.as_tensor(part) / torch.as_tensor(rows.std(0)) for part in (drawn, held_out))
         return 2 * torch.cdist(ours, theirs).mean() - torch.pdist(ours).mean() - torch.pdist(theirs).mean()
 

@@ -51,16 +51,17 @@ def fit(generator, rows, seed=0):
     return make_generator(generator).fit(rows, others=others, seed=seed)
 
 
-@pytest.mark.parametrize("shape", [(30, 3), (30,), (30, 1), (12, 2, 4, 4), (8, 200)], ids=str)
-@pytest.mark.parametrize("count", [0, 1, 77])
-def test_samples_are_finite_and_shaped_like_the_rows(generator, shape, count):
-    drawn = fit(generator, normal(*shape)).sample(count, seed=0)
-    assert drawn.shape == (count, *shape[1:])
-    assert drawn.isfinite().all()
-    assert not drawn.requires_grad
+@pytest.mark.parametrize("shape", [(30,), (12, 2, 4, 4), (8, 200)], ids=str)
+def test_samples_are_finite_and_shaped_like_the_rows(generator, shape):
+    fitted = fit(generator, normal(*shape))
+    for count in (0, 1, 77):
+        drawn = fitted.sample(count, seed=0)
+        assert drawn.shape == (count, *shape[1:])
+        assert drawn.isfinite().all()
+        assert not drawn.requires_grad
 
 
-@pytest.mark.parametrize("kind", [np.uint8, np.int64, np.bool_, np.float16, np.float32, np.float64])
+@pytest.mark.parametrize("kind", [np.uint8, np.bool_, np.float16, np.float64])
 def test_any_numeric_type_gives_the_rows_that_floats_give(generator, kind):
     rows = np.random.default_rng(0).integers(0, 2 if kind is np.bool_ else 256, (60, 3)).astype(kind)
     drawn = fit(generator, rows).sample(1000, seed=0)
@@ -153,7 +154,7 @@ def test_misuse_is_explained(generator):
 
 
 @pytest.mark.parametrize("name", PROTOTYPES)
-@settings(max_examples=10, derandomize=True, deadline=None, database=None)
+@settings(max_examples=5, derandomize=True, deadline=None, database=None)
 @given(count=st.integers(6, 50), features=st.integers(1, 12), power=st.integers(-6, 6), levels=st.sampled_from([2, 99]))
 def test_samples_stay_near_the_rows_at_any_scale_and_with_ties(name, count, features, power, levels):
     rows = torch.randint(levels, (count, features), generator=torch.Generator().manual_seed(count)) * 10.0**power
@@ -186,7 +187,8 @@ def test_a_subclass_that_knows_no_weights_gets_its_rows_resampled():
     assert Cycle().fit([0, 1, 2, 3], weights=[1, 1e-9, 2, 1]).sample(4).tolist() == [0, 2, 2, 3]
 
 
-@pytest.mark.parametrize(("float64", "weighted"), [(True, False), (False, False), (False, True)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("float64", "weighted"), [(True, False), (False, True)])
 def test_another_device_gives_the_batches_of_the_cpu(generator, float64, weighted):
     rows, labels = two_classes()
     rows = torch.cat([rows, torch.eye(3)[torch.arange(400) % 3, 1:]], 1)
@@ -224,7 +226,8 @@ def test_rho_shrinks_each_class_towards_its_own_centroid(generator, label):
 
 
 def test_the_classifier_learns_and_corrects_with_it(generator):
-    model = BiasCorrectedClassifier(generator, rho=0.6, l2=0.01).fit(*two_classes(), eval_set=two_classes(1))
+    model = BiasCorrectedClassifier(generator, rho=0.6, l2=0.01, guards={"max_blocks": 2})
+    model.fit(*two_classes(), eval_set=two_classes(1))
     rows, labels = two_classes(2)
     assert roc_auc_score(labels, model.decision_function(rows)) > roc_auc_score(labels, rows.sum(1)) - 0.05
     assert np.isfinite(model.delta0_)

@@ -29,7 +29,9 @@ def assert_exact(rows, k, queries=None):
     assert (with_self.sort(1).values.diff(dim=1) > 0).all()
 
 
-@pytest.mark.parametrize(("count", "features"), [(333, 40), (6500, 16)], ids=["mirrored", "binned"])
+@pytest.mark.parametrize(
+    ("count", "features"), [(333, 40), pytest.param(6500, 16, marks=pytest.mark.slow)], ids=["mirrored", "binned"]
+)
 def test_the_search_by_halves_finds_the_same_neighbours_in_the_same_order(count, features):
     rows = np.random.default_rng(0).normal(size=(count, features))
     rows[-9:] = rows[0]

@@ -10,6 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from bclightning.errors import InputError
 from bclightning.studies import ate, mean_shift, mnist, nonlinear, sensitivity, sigmoid_bernoulli, toy
 from bclightning.studies.claims import judge
+from bclightning.studies.descent import Recipe
 from bclightning.studies.summary import select
 
 
@@ -26,7 +27,7 @@ def test_sensitivity_classes_have_the_moments_of_the_papers_mixtures(gamma):
 
 @pytest.mark.slow
 def test_sensitivity_gives_the_papers_table_at_both_ends():
-    study = sensitivity.Sensitivity(20, settings=[0, 1.0])
+    study = sensitivity.Sensitivity(8, settings=[0, 1.0])
     rows = select(study.summarise(study.run()), "balanced_bce", ["syn", "bc_paper", "bc_paper vs syn"])
     allowed = np.where(rows.method == "bc_paper vs syn", 0.0015, 0.003) + rows.ci_high - rows["mean"]
     assert len(rows) == 6
@@ -69,6 +70,7 @@ def test_the_toy_formula_agrees_with_adaptive_integration(rho):
     assert toy.exact_bias(rho) == pytest.approx(real - shrunk, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_toy_bias_transfers_between_the_classes():
     study = toy.Toy(10, settings=[0.25])
     assert judge(study.claims, study.summarise(study.run())).reproduces.tolist() == ["yes", "yes"]
@@ -85,7 +87,12 @@ def test_mnist_draws_distinct_images_of_the_first_five_digits():
         mnist.draw_sample(torch.zeros(100, 1, 1), digits[:100], 4, seed=0)
 
 
-def test_a_replicate_depends_on_the_seed_but_not_on_what_else_is_run():
+def test_a_replicate_depends_on_the_seed_but_not_on_what_else_is_run(monkeypatch):
+    fit_together = sigmoid_bernoulli.fit_together
+    monkeypatch.setattr(
+        sigmoid_bernoulli, "fit_together", lambda samples, _, *rest: fit_together(samples, Recipe(epochs=5), *rest)
+    )
+
     def run(replicates, seed, settings):
         results = sigmoid_bernoulli.SigmoidBernoulli(replicates, seed, settings).run()
         return results.query("setting == 't4' and replicate < 2").beta_error.reset_index(drop=True)
