@@ -14,14 +14,14 @@ data:
   numeric: [] # columns to read as numbers; unreadable cells become missing
   drop: [] # columns to leave out, such as all that was measured after the treatment
 
-seed: 0
+seed: 0 # sets the folds and every draw
 estimand: ate # ate: over all rows; att: over the treated
 methods: [raw, weighted, syn, bc] # of the propensity model; also bc_paper and auto
-rho: 1.0
-l2: auto
+rho: 1.0 # shrinkage of synthetic rows towards their class centroid; 1 is none
+l2: auto # the propensity model's penalty; auto: chosen on held-out rows
 calibrate: auto # scale the logits on held-out rows; auto: only for the method auto
 outcome_model: null # null: least squares; or '{_target_:sklearn.ensemble.HistGradientBoostingRegressor}'
-folds: 5
+folds: 5 # of the cross-fitting
 clip: auto # propensities stay in [clip, 1 - clip]; auto: 0.01, and less on the side of a rare arm
 restore_prevalence: true # false is the paper's form, which is biased unless the outcome model is right
 

@@ -5,7 +5,7 @@ defaults:
 
 model_dir: null # given as model=DIR: a saved model's folder, such as RUN/models/bc
 input: null # a table, a folder of images or videos, or an EchoNet root
-output: predictions.csv
+output: predictions.csv # the CSV file to write
 id: null # the column that names each row; null: the identifier columns seen in training, else the row number
 image_column: path # for a table of image or video paths
 skip_bad_files: false # true: images and videos that cannot be read get empty scores

@@ -6,11 +6,11 @@ defaults:
 
 replicates: ${study.replicates} # of each setting
 settings: null # a list of the study's settings to run; null: all
-seed: 0
+seed: 0 # from which each replicate's seed is derived
 
 data:
   root: null # for study=mnist, the folder with the IDX files; null: download them to cache_dir
-cache_dir: ${oc.env:BCLIGHTNING_CACHE,cache}
+cache_dir: ${oc.env:BCLIGHTNING_CACHE,cache} # where downloads are kept
 
 hydra:
   job:

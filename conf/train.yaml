@@ -9,7 +9,7 @@ defaults:
   - trainer: default
   - tracking: mlflow
 
-seed: 0
+seed: 0 # sets the split, the first weights and every draw
 methods: [raw, weighted, syn, bc_paper, bc] # and auto; in Lightning also adjusted, sampled, focal, bc_logits, custom
 loss: # of the method custom: called with logits and class indices; give its arguments as +loss.NAME=VALUE
   _target_: null # its class, such as torch.nn.CrossEntropyLoss
@@ -38,18 +38,18 @@ optimizer:
   l2: auto # auto: 0.3 / minority training rows
 
 guards: # of the method bc
-  max_blocks: 20
-  align: true
-  loss_cap: 4.0
-  non_negative: true
-  strengths: [0.0, 0.5, 1.0]
-  margin: 0.0
-  training_margin: 1.0
-  max_growth: 2.0
+  max_blocks: 20 # the most generation sets that the measured bias is averaged over
+  align: true # measure the bias where the synthetic minority's logits lie
+  loss_cap: 4.0 # a soft cap on each loss inside the measured bias; null: none
+  non_negative: true # take the absolute value of the corrected loss of the synthetic rows
+  strengths: [0.0, 0.5, 1.0] # multipliers of the correction to try; the first is kept unless another wins
+  margin: 0.0 # the standard errors of validation gain that it takes to win
+  training_margin: 1.0 # the same on the real training rows; null: no such test
+  max_growth: 2.0 # drop a strength whose logits spread this many times as widely as the first's; null: never
 
-f_beta: 2.0
+f_beta: 2.0 # the beta of the metric f_beta; above 1, recall counts more than precision
 export_synthetic: 0 # rows for each rare class to write to synthetic.csv (tables)
-cache_dir: ${oc.env:BCLIGHTNING_CACHE,cache}
+cache_dir: ${oc.env:BCLIGHTNING_CACHE,cache} # where jobs share features, encoders and fitted generators
 checkpoint_seconds: 30 # least time between the checkpoints that a rerun resumes from
 
 hydra:

@@ -13,10 +13,10 @@ data:
   numeric: [] # columns to read as numbers; unreadable cells become missing
   drop: [] # columns to leave out
 
-seed: 0
+seed: 0 # sets the folds and every draw
 methods: [weighted, bc] # also raw, syn, bc_paper and auto
-rho: 1.0
-l2: auto
+rho: 1.0 # shrinkage of synthetic rows towards their class centroid; 1 is none
+l2: auto # the penalty of each task's model; auto: chosen on held-out rows
 calibrate: auto # scale the logits on held-out rows; auto: unless l2 is a number
 rank: auto # shared directions; auto: at the largest ratio of eigenvalues
 max_rank: null # the most that auto considers; null: half the tasks or features, whichever are more

@@ -1,4 +1,4 @@
-_target_: bclightning.data.echonet.load_echonet
+_target_: bclightning.data.echonet.load_echonet # the function that loads the data
 root: ${oc.env:ECHONET_ROOT,null} # holds FileList.csv and Videos/; null: a drawn phantom
 ef_threshold: 40 # the minority has an ejection fraction below this
 split: null # Split for the official split; null: stratified, by seed

@@ -1,4 +1,4 @@
-_target_: bclightning.data.images.load_images
+_target_: bclightning.data.images.load_images # the function that loads the data
 path: null # a folder of class folders, or a table of image or video paths
 target: null # in a table: the column to predict
 image_column: path # in a table: the paths, absolute or relative to the table

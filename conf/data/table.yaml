@@ -1,4 +1,4 @@
-_target_: bclightning.data.tabular.load_table
+_target_: bclightning.data.tabular.load_table # the function that loads the data
 path: null # CSV, TSV, ARFF, KEEL, Parquet, Excel or npz, compressed or not
 target: null # the column to predict
 group: null # a column whose values each stay within one part of the split

@@ -5,5 +5,5 @@ defaults:
   - _self_
 
 # The paper's set-up.
-methods: [raw, weighted, syn, bc_paper, bc]
-calibrate: false
+methods: [raw, weighted, syn, bc_paper, bc] # those that are compared
+calibrate: false # as in the paper

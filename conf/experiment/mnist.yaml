@@ -5,6 +5,6 @@ defaults:
 
 calibrate: false # as in the paper
 optimizer:
-  lr: 0.002
+  lr: 0.002 # the head's learning rate
 trainer:
-  max_epochs: 10
+  max_epochs: 10 # the head's

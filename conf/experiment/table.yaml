@@ -2,6 +2,6 @@
 defaults:
   - override /data: table
 
-methods: [raw, weighted, syn, bc_paper, bc, auto]
+methods: [raw, weighted, syn, bc_paper, bc, auto] # those that are compared
 trainer:
   max_epochs: auto # a linear head is solved to its optimum; a number trains it in Lightning

@@ -1,2 +1,2 @@
 _target_: bclightning.generators.SMOTE
-k: 5
+k: 5 # the nearest rows of its class, among which a row finds its partner

@@ -1,1 +1,1 @@
-hidden: []
+hidden: [] # the widths of the head's hidden layers

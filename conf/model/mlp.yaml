@@ -1,1 +1,1 @@
-hidden: [64, 64]
+hidden: [64, 64] # the widths of the head's hidden layers

@@ -1,2 +1,2 @@
 _target_: bclightning.studies.ate.AverageEffect
-replicates: 100
+replicates: 100 # of each setting

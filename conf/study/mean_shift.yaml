@@ -1,2 +1,2 @@
 _target_: bclightning.studies.mean_shift.MeanShift
-replicates: 100
+replicates: 100 # of each setting

@@ -1,2 +1,2 @@
 _target_: bclightning.studies.sensitivity.Sensitivity
-replicates: 200
+replicates: 200 # of each setting

@@ -1,2 +1,2 @@
 _target_: bclightning.studies.sigmoid_bernoulli.SigmoidBernoulli
-replicates: 100
+replicates: 100 # of each setting

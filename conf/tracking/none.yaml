@@ -1,3 +1,3 @@
 defaults: [mlflow]
 
-enabled: false
+enabled: false # whether runs are sent to MLflow

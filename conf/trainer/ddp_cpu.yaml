@@ -1,4 +1,4 @@
 defaults: [default]
 
-accelerator: cpu
-devices: 2
+accelerator: cpu # also where there is a GPU
+devices: 2 # the number of processes
