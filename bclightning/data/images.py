@@ -1,7 +1,8 @@
 """Users' images and videos: a folder for each class, or a table of paths."""
 
+import warnings
 from collections.abc import Sequence
-from pathlib import PurePath
+from pathlib import Path, PurePath
 
 from bclightning.data.finding import SUFFIXES, listed_files
 from bclightning.data.folders import folder_labels, list_class_folders
@@ -10,8 +11,9 @@ from bclightning.data.loaded import Context, Loaded, existing_path
 from bclightning.data.repeats import warn_of_repeated_ids
 from bclightning.data.tables import find_column, read_labels, read_table
 from bclightning.data.tables.cells import fold
+from bclightning.data.tables.columns import column_list
 from bclightning.data.tabular import take_roles, take_times_and_weights
-from bclightning.errors import InputError
+from bclightning.errors import DataWarning, InputError, listing
 from bclightning.rows import MAX_CLASSES
 
 
@@ -37,11 +39,18 @@ def load_images(
     """
     reader = wanted_reader(context, "images", size, frames, stride, clips)
     source = existing_path(path, "data.path", "a folder of class folders, or a table of image paths")
-    exact = [categorical] if isinstance(categorical, str | int) else list(categorical)
+    exact = column_list(categorical)
     if any(fold(name) != fold(target) for name in exact):
         raise InputError(f"data.categorical is {exact}. For images it can only name the column of data.target.")
     if source.is_dir():
         frame = list_class_folders(source, reader.kind)
+        unused = {
+            "target": target is not None and fold(target) != "class",
+            "image_column": fold(image_column) != "path",
+            "split": "split" in frame and split is not None and fold(split) != "split",
+            "categorical": bool(exact),
+        }
+        _warn_of_unused(source, [f"data.{key}" for key, is_unused in unused.items() if is_unused])
         target = "class"
         split = "split" if "split" in frame else split
         names = frame["path"].tolist()
@@ -75,6 +84,16 @@ def load_images(
         weights=weights,
         reader=reader,
     )
+
+
+def _warn_of_unused(folder: Path, keys: Sequence[str]) -> None:
+    if keys:
+        warnings.warn(
+            f"{folder} is a folder, so the folders in it give the classes and any split, and it has no use for "
+            f"{listing(keys)}. Leave that out, or set data.path to a table that lists the files.",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 def _refuse_other_kind(names: Sequence[str], kind: str) -> None:

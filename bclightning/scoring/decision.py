@@ -92,6 +92,11 @@ class _HeldOut(NamedTuple):
     positive: np.ndarray
     weights: np.ndarray
 
+    @property
+    def called(self) -> str:
+        """What the notes call the positive class, which a user may have chosen to be the larger one."""
+        return "rare" if self.weights[self.positive].sum() < 0.5 else "positive"
+
     def flags(self, threshold: float) -> str:
         return f"It flags {self.weights[self.scores > threshold].sum():.1%} of all rows."
 
@@ -117,22 +122,24 @@ def choose_threshold(
 
 
 def _for_recall(rows: _HeldOut, aim: float) -> Threshold:
-    logits, weights = rows.logits[rows.positive], rows.weights[rows.positive]
+    logits = rows.logits[rows.positive]
+    weights = rows.weights[rows.positive]
     rank = expected_rank(1 - aim, weights)
     value = _score(value_at_rank(logits, rank) - MARGIN)
     if (lost := weights[rows.scores[rows.positive] == 0].sum() / weights.sum()) > 1 - aim:
-        cause = f"{lost:.0%} of the held-out rare rows score exactly 0"
+        cause = f"{lost:.0%} of the held-out {rows.called} rows score exactly 0"
         return Threshold(0.0, False, f"A recall of {_percent(aim)} cannot be met: {cause}. The threshold is 0.")
     if rank < 1 - 1e-9:
         needed = math.ceil(round((len(logits) + 1) / rank, 6)) - 1 if aim < 1 else 0
-        cause = f"that takes {needed:,} held-out rare rows" if needed else "no number of held-out rare rows shows that"
+        cases = f"held-out {rows.called} rows"
+        cause = f"that takes {needed:,} {cases}" if needed else f"no number of {cases} shows that"
         return Threshold(
             value,
             False,
             f"A recall of {_percent(aim)} cannot be assured: {cause}, and there are {len(logits):,}. The threshold "
             f"{value:.3g} is extrapolated below the lowest of their scores. {rows.flags(value)}",
         )
-    basis = f"judged by {len(logits):,} held-out rare rows"
+    basis = f"judged by {len(logits):,} held-out {rows.called} rows"
     note = f"The threshold {value:.3g} aims at a recall of {_percent(aim)}, {basis}. {rows.flags(value)}"
     return Threshold(value, True, note)
 
@@ -150,14 +157,15 @@ def _for_share(rows: _HeldOut, aim: float) -> Threshold:
             f"{len(flagged):,} held-out rows. The threshold {value:.3g} flags none of them.",
         )
     caught = flagged[rows.positive].sum() / rows.weights[rows.positive].sum()
-    found = f"It catches {caught:.0%} of the held-out rare rows."
+    found = f"It catches {caught:.0%} of the held-out {rows.called} rows."
     return Threshold(value, True, f"The threshold {value:.3g} aims to flag {_percent(aim)} of all rows. {found}")
 
 
 def _for_precision(rows: _HeldOut, aim: float) -> Threshold:
     """The lowest cut that still reaches the aim with one more false alarm, which offsets the luck of searching."""
     starts = np.flatnonzero(np.diff(rows.logits, prepend=-np.inf) > 0)
-    rare, common = rows.weights * rows.positive, rows.weights * ~rows.positive
+    rare = rows.weights * rows.positive
+    common = rows.weights * ~rows.positive
     caught, flagged, squares = (part[::-1].cumsum()[::-1][starts] for part in (rare, rows.weights, rows.weights**2))
     reached = caught / (flagged + common @ common / common.sum()) >= aim - 1e-12
     surest = wilson(caught / flagged, flagged**2 / squares)[0].argmax()
@@ -183,7 +191,8 @@ def _for_cost(rows: _HeldOut, ratio: float) -> Threshold:
     prevalence = rows.weights[rows.positive].sum()
     cut = -math.log(ratio) - logit(prevalence)
     balanced = rows.weights / np.where(rows.positive, 2 * prevalence, 2 - 2 * prevalence)
-    evidence, signs = effective_count(balanced) * balanced, np.where(rows.positive, -1, 1)
+    evidence = effective_count(balanced) * balanced
+    signs = np.where(rows.positive, -1, 1)
 
     def deviance(change: np.ndarray) -> float:
         logits = np.exp(change[0]) * rows.logits + change[1]
@@ -197,12 +206,13 @@ def _for_cost(rows: _HeldOut, ratio: float) -> Threshold:
         value,
         True,
         f"The threshold {value:.3g} has the lowest expected cost when a missed case costs {ratio:g} false alarms and "
-        f"{100 * prevalence:.3g}% of rows are rare. {rows.flags(value)}",
+        f"{100 * prevalence:.3g}% of rows are {rows.called}. {rows.flags(value)}",
     )
 
 
 def _arrays(scores: ArrayLike, positive: ArrayLike, weights: ArrayLike | None) -> tuple[np.ndarray, ...]:
-    scores, positive = np.asarray(scores, dtype=np.float64), np.asarray(positive, dtype=bool)
+    scores = np.asarray(scores, dtype=np.float64)
+    positive = np.asarray(positive, dtype=bool)
     weights = np.ones_like(scores) if weights is None else np.asarray(weights, dtype=np.float64)
     return scores[weights > 0], positive[weights > 0], weights[weights > 0]
 
@@ -211,7 +221,7 @@ def _held_out(scores: np.ndarray, positive: np.ndarray, weights: np.ndarray, pre
     if positive.all() or not positive.any():
         raise InputError(
             f"A decision needs held-out rows of both classes, but {positive.sum():,} of the {len(positive):,} are of "
-            "the rare class. Give more rows, or leave the decision out."
+            "the positive class. Give more rows, or leave the decision out."
         )
     if not ((scores >= 0) & (scores <= 1)).all():
         raise InputError("Some held-out scores are not probabilities, so no threshold can be chosen. Check the fit.")

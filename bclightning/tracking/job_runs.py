@@ -9,13 +9,13 @@ from bclightning.files import read_json
 from bclightning.jobs.context import History, Overview
 from bclightning.jobs.result import JobResult
 from bclightning.jobs.store.folder import SWEEP_FILE, JobFolder
+from bclightning.methods import method_named
 from bclightning.settings.stored import digest, effective, flatten
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.records import Record, now, saved_records
 
 ENCODER = "encoder"
 
-_NAMED_ALREADY = ("generator", "rho", "seed")
 _LONGEST_NAME = 250
 
 
@@ -95,8 +95,15 @@ class JobRuns:
         )
 
     def _name(self, method: str, dataset: str) -> str:
-        swept = [f"{key}={value}" for key, value in self.folder.swept.items() if key not in _NAMED_ALREADY]
-        name = f"{method} | {' '.join([*swept, self.folder.name])} | {dataset}"
+        """A fine-tuned method that makes no synthetic rows is named by the generator only where a sweep varies it."""
+        config = self.folder.config
+        own = self.folder.name
+        named = {"generator", "rho", "seed"}
+        if config.get("encoder", {}).get("finetune") and not method_named(method).synthesises:
+            own = f"seed={config['seed']}"
+            named = {"seed"}
+        swept = [f"{key}={value}" for key, value in self.folder.swept.items() if key not in named]
+        name = f"{method} | {' '.join([*swept, own])} | {dataset}"
         if len(name) > _LONGEST_NAME:
             name = f"{name[: _LONGEST_NAME - 12]}... {digest(self.folder.config)}"
         return name

@@ -211,6 +211,16 @@ def test_a_model_of_restricted_videos_holds_no_frames(context, workdir):
     assert json.loads((workdir / "run/models/auto/model.json").read_text())["head"]["centres"] == 0
 
 
+def test_settings_for_a_table_are_named_as_unused_for_a_folder(scans, context, recwarn):
+    plain = load_images(context, "scans", target="class", size=8)
+    assert not [one for one in recwarn if "no use for" in str(one.message)]
+    with pytest.warns(DataWarning, match=r"no use for 'data\.target', 'data\.image_column'"):
+        warned = load_images(context, "scans", target="diagnosis", image_column="file", size=8)
+    np.testing.assert_array_equal(warned.labels, plain.labels)
+    with pytest.raises(InputError, match=r"data\.group"):
+        load_images(context, "scans", group="patient", size=8)
+
+
 def test_a_table_of_paths_gives_what_the_folders_give(scans, context):
     folders = load_images(context, "scans", size=16)
     listed = pd.DataFrame({"Path": [name.replace("/", "\\") for name in folders.identifiers], "kind": folders.labels})

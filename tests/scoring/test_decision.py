@@ -37,6 +37,15 @@ def test_a_recall_beyond_the_rows_says_how_many_it_takes():
     assert everything.value < scores[positive].min()
 
 
+@pytest.mark.parametrize("aim", [{"recall": 0.8}, {"recall": 0.999}, {"recall": 1}, {"share": 0.5}, {"cost_ratio": 2}])
+def test_a_note_calls_the_positive_class_rare_only_if_it_is(aim):
+    rows = held_out(40, 40, 0)
+    assert "rare" in choose_threshold(Decision(**aim), *rows, prevalence=0.1).note
+    note = choose_threshold(Decision(**aim), *rows, prevalence=0.7).note
+    assert "positive" in note
+    assert "rare" not in note
+
+
 def test_weights_give_the_weighted_recall():
     scores, positive = held_out(4000, 10, 0)
     weights = np.where(scores < 0.8, 5.0, 1.0)

@@ -115,6 +115,18 @@ def test_a_run_gets_each_point_of_the_encoders_the_folds_and_its_own_curves_once
         assert [point.value for point in client.get_metric_history(corrected.info.run_id, name)] == [1, 0.5]
 
 
+@pytest.mark.parametrize(
+    ("finetune", "swept", "expected"),
+    [(False, {}, "smote rho=1.0 seed=0"), (True, {}, "seed=0"), (True, {"rho": "1.0", "seed": "0"}, "rho=1.0 seed=0")],
+)
+def test_a_run_is_not_named_after_a_generator_that_it_never_uses(workdir, finetune, swept, expected):
+    folder = JobFolder(workdir, {"rho": 1.0, "seed": 0, "encoder": {"finetune": finetune}}, "smote", swept=swept)
+    folder.claim("fingerprint")
+    folder.update(dataset="scans")
+    records = JobRuns(folder, TrackingSettings(), ["adjusted", "bc"]).progress("encoder", [])
+    assert [one.name for one in records] == [f"adjusted | {expected} | scans", "bc | smote rho=1.0 seed=0 | scans"]
+
+
 def test_a_finished_run_gets_a_missing_model_once(mlflow_store):
     record = Record("run", "trial")
     assert [tracker(JOB).publish(record) for _ in range(2)] == [True, False]

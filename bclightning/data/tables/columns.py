@@ -1,6 +1,8 @@
 """Find a column by the name that a user typed."""
 
+from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,11 @@ import pandas as pd
 from bclightning.data.tables.cells import fold
 from bclightning.data.tables.values import as_numbers, name_cells
 from bclightning.errors import InputError, listing
+
+
+def column_list(names: str | int | Iterable[Any]) -> list[Any]:
+    """A setting that names one column or several."""
+    return [names] if isinstance(names, str | int) else list(names)
 
 
 def has_column(frame: pd.DataFrame, name: str | int) -> bool:
