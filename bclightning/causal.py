@@ -122,10 +122,11 @@ def treatment_effect(
 
     scores = np.empty(len(rows))
     expected = np.full((2, len(rows)), np.nan)
+    arms = (0, 1) if estimand == "ate" else (0,)
     for fold, (kept, held) in enumerate(StratifiedKFold(folds, shuffle=True, random_state=seed).split(rows, treated)):
         classifier.set_params(random_state=seed + fold).fit(rows[kept], treated[kept])
         scores[held] = classifier.predict_proba(rows[held])[:, 1]
-        for arm in (0, 1) if estimand == "ate" else (0,):
+        for arm in arms:
             members = kept[treated[kept] == arm]
             expected[arm, held] = _expectation(clone(outcome_model).fit(table[members], outcome[members]), table[held])
 

@@ -1,5 +1,7 @@
 """Writing files so that a crash or a full disk never leaves half of one."""
 
+import hashlib
+import io
 import json
 import math
 import os
@@ -88,6 +90,22 @@ def write_bytes(path: Path, content: bytes) -> None:
 def write_json(path: Path, value: Any) -> None:
     """NaN and infinity, which JSON lacks, are written as null."""
     write_bytes(path, json.dumps(_finite(value), ensure_ascii=False, indent=1).encode())
+
+
+def write_torch(path: Path, value: Any) -> None:
+    """`torch.save`, by way of memory: writing to a file, torch would hide a full disk behind an error of its own."""
+    import torch  # the commands write files before they load it
+
+    buffer = io.BytesIO()
+    torch.save(value, buffer)
+    with atomic(path, "wb") as file:
+        file.write(buffer.getbuffer())
+
+
+def checksum(file: Path) -> str:
+    """The SHA-256 of a file's content, in hexadecimal digits."""
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()
 
 
 def read_json(path: Path) -> Any:

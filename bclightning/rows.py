@@ -70,7 +70,8 @@ class Rows:
         moved.device = device
         if isinstance(self.source, Tensor) and self.source.device != device:
             stored = self.source if self.positions is None else self.source[self.positions]
-            moved.source, moved.positions = _narrowed(stored, self.dtype).to(device), None
+            moved.source = _narrowed(stored, self.dtype).to(device)
+            moved.positions = None
         return moved
 
     def take(self, positions: Tensor) -> Tensor:
@@ -114,7 +115,8 @@ def _narrowed(rows: Tensor, dtype: torch.dtype) -> Tensor:
 
 def empty_rows(count: int, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Unset rows shaped like those of `like`. NumPy asks for huge pages, which fill several times faster."""
-    shape, dtype = (count, *like.shape[1:]), dtype or like.dtype
+    shape = (count, *like.shape[1:])
+    dtype = dtype or like.dtype
     if not like.is_cpu or math.prod(shape) < CHUNK_VALUES // 2:
         return like.new_empty(shape, dtype=dtype)
     return torch.from_numpy(np.empty(math.prod(shape) * dtype.itemsize, np.uint8)).view(dtype).view(shape)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from bclightning.errors import InputError
 from bclightning.files import read_json
+from bclightning.methods import method_named
 from bclightning.models.bounds import Bounds
 from bclightning.models.folder import (
     DESCRIPTION_FILE,
@@ -64,7 +65,8 @@ class SavedModel:
 
     def scores(self, balanced: Tensor, prevalence: Prior = "train") -> pd.DataFrame:
         """The same, from `balanced_logits`."""
-        even, real = self.probabilities(balanced, "balanced"), self.probabilities(balanced, prevalence)
+        even = self.probabilities(balanced, "balanced")
+        real = self.probabilities(balanced, prevalence)
         chosen = self.decide(balanced, prevalence).numpy()
         shown = np.arange(len(chosen)), chosen if self.threshold is None else 1
         columns = {"score_balanced": even[shown], "probability": real[shown]}
@@ -82,9 +84,8 @@ class SavedModel:
         """Each row's predicted position in `classes`."""
         if self.threshold is not None:
             return (balanced.softmax(1)[:, 1] > self.threshold).long()
-        return torch.from_numpy(
-            self.probabilities(balanced, prevalence if self.method == "raw" else "balanced").argmax(1)
-        )
+        prior = "balanced" if method_named(self.method).balances else prevalence
+        return torch.from_numpy(self.probabilities(balanced, prior).argmax(1))
 
     def with_threshold(self, threshold: float | None) -> "SavedModel":
         """With another threshold on `score_balanced`; None keeps the saved one."""

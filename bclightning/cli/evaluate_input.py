@@ -13,7 +13,7 @@ from bclightning.cli.predict_files import Part, file_parts, list_files
 from bclightning.data.folders import list_class_folders
 from bclightning.data.tables import find_column, read_table
 from bclightning.data.tables.cells import fold
-from bclightning.data.tables.columns import as_weights
+from bclightning.data.tables.columns import as_weights, column_list
 from bclightning.data.tables.values import as_levels, level_keys, name_cells, written_levels
 from bclightning.errors import InputError, listing
 from bclightning.evaluation import Cohort
@@ -67,7 +67,7 @@ def _class_folders(root: Path, model: SavedModel, settings: EvaluateSettings) ->
             "and weight, or list the files in a table that has those columns."
         )
     frame = list_class_folders(root, kind)
-    if "split" in frame and "split" not in map(str, _listed(settings.by)):
+    if "split" in frame and "split" not in map(str, column_list(settings.by)):
         raise InputError(
             f"{root} holds the parts {listing(frame['split'].unique())} of a split. Set input to the folder of one "
             "part, or add 'by=[split]' to score each."
@@ -82,12 +82,8 @@ def _class_folders(root: Path, model: SavedModel, settings: EvaluateSettings) ->
     )
 
 
-def _listed(columns: Any) -> list[Any]:
-    return [columns] if isinstance(columns, str | int) else list(columns)
-
-
 def _cohort(frame: pd.DataFrame, labels: np.ndarray, classes: Sequence[Any], settings: EvaluateSettings) -> Cohort:
-    by = {name: _levels(frame[name]) for name in (find_column(frame, one, "by") for one in _listed(settings.by))}
+    by = {name: _levels(frame[name]) for name in (find_column(frame, one, "by") for one in column_list(settings.by))}
     groups = None if settings.group is None else frame[find_column(frame, settings.group, "group")]
     if groups is not None and not pd.api.types.is_numeric_dtype(groups):
         groups = groups.map(fold, na_action="ignore")

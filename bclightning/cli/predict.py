@@ -28,13 +28,15 @@ def predict_file(config: DictConfig) -> None:
     source = existing_path(settings.input, "input", "a table, or a folder of images or videos")
     output = Path(str(settings.output)).expanduser()
     _check_output(output, source)
-    options, steps = settings.read, model.preprocessing
+    options = settings.read
+    steps = model.preprocessing
     if steps.table is not None:
         parts = table_parts(steps, source, options, settings.id)
     else:
         names, files = list_files(source, steps.kind, options, settings.image_column, settings.id)
         parts = file_parts(steps, names, files, settings.skip_bad_files)
-    prevalence, count = "train" if settings.prevalence is None else settings.prevalence, 0
+    prevalence = "train" if settings.prevalence is None else settings.prevalence
+    count = 0
     with open_csv(output) as file:
         for identifiers, features, unread in parts:
             scores = model.predict(features, prevalence)
@@ -57,7 +59,8 @@ def _check_output(output: Path, source: Path) -> None:
 def table_parts(steps: Preprocessing, source: Path, options: ReadOptions, id_column: str | None) -> Iterator[Part]:
     """Rows are named by `id_column`, else by the identifier columns of the training table, else by their number."""
     assert steps.table is not None
-    wanted, done = steps.table.identifiers if id_column is None else [str(id_column)], 0
+    wanted = steps.table.identifiers if id_column is None else [str(id_column)]
+    done = 0
     for frame in iter_like(steps.table, source, options, text_columns=wanted):
         found = [find_column(frame, name, "id") for name in wanted if id_column is not None or has_column(frame, name)]
         numbers = pd.DataFrame({"row": range(done + 1, done + len(frame) + 1)})

@@ -29,14 +29,17 @@ _COLUMNS = {
 
 def evaluate_transfer(config: DictConfig) -> None:
     settings = built(typed(TransferSettings, config), "generator")
-    analysis, generator = Analysis(settings, config, "transfer"), settings.generator
+    analysis = Analysis(settings, config, "transfer")
+    generator = settings.generator
     if type(generator) is SMOTE and generator.k == SMOTE().k:
         generator = "smote"  # by name, a small task may lower k
     table = analysis.read("task", "target")
     task, target = (column for _, column in table.roles.items())
     labels = read_labels(target)
     data = table.features, np.array([str(name) for name in labels.names])[labels.codes], _task_names(task)
-    results, directions, metrics = [], [], {}
+    results = []
+    directions = []
+    metrics = {}
     with progress("Methods", len(settings.methods)) as advance:
         for method in settings.methods:
             classifier = BiasCorrectedClassifier(

@@ -30,7 +30,8 @@ class DicomFrames:
     def __init__(self, file: BinaryIO) -> None:
         pydicom = require("pydicom", "Reading DICOM files")
         self.dataset = pydicom.dcmread(file, force=True)
-        meta, uid = self.dataset.file_meta, pydicom.uid
+        meta = self.dataset.file_meta
+        uid = pydicom.uid
         if "TransferSyntaxUID" not in meta:
             implicit = self.dataset.original_encoding[0]
             meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian

@@ -21,6 +21,7 @@ from bclightning.data.loaded import Context, ImageFiles
 from bclightning.data.pixels import as_pixels, decode, open_video, with_channels, without_false_colour
 from bclightning.data.reader import PixelReader
 from bclightning.errors import DataWarning, InputError, listing
+from bclightning.files import checksum
 from bclightning.generators.base import Tensors
 
 T = TypeVar("T")
@@ -161,10 +162,10 @@ def _look_at_image(file: Path, kind: str) -> _Findings:
 
 def _look_at_video(file: Path) -> _Findings:
     """All of the file is parsed and hashed, but only its first, middle and last frame are decoded."""
-    with open_video(file) as video, file.open("rb") as content:
+    with open_video(file) as video:
         length = len(video)
         frames = list(video.read(sorted({0, length // 2, length - 1})))
-        digest = int.from_bytes(hashlib.file_digest(content, "sha256").digest()[:8], signed=True)
+        digest = int.from_bytes(bytes.fromhex(checksum(file))[:8], signed=True)
     channels = max(len(without_false_colour(frame)) for frame in frames)
     return _Findings(digest, Extent.of(frames[0]), channels, length)
 

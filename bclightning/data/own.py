@@ -19,6 +19,7 @@ from bclightning.data.tables import Labels, read_labels
 from bclightning.data.tabular import take_roles
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.rows import MAX_CLASSES
+from bclightning.seeding import seeded
 
 _PIXEL_KEYS = ("image", "img", "video", "pixel_values", "x")
 _ROLE_KEYS = {"target": ("label", "labels", "target", "y"), "group": ("groups", "group"), "split": ("split", "splits")}
@@ -100,8 +101,8 @@ def _survey(context: Context, dataset: Any, is_video: bool, keys: Mapping[str, s
     """A row for each item, with a column for each role that the data set has."""
     getters = {role: _getter(dataset, role, key) for role, key in keys.items()}
     rows = []
-    with context.progress("Checking the data set", len(dataset)) as report, torch.random.fork_rng([]):
-        torch.default_generator.manual_seed(0)  # so that a job with a random transform is known again
+    # Seeded, so that a job with a random transform is known again.
+    with context.progress("Checking the data set", len(dataset)) as report, seeded(0):
         for row in range(len(dataset)):
             item = dataset[row]
             pixels = _pixels(item, is_video)
@@ -117,7 +118,8 @@ def _survey(context: Context, dataset: Any, is_video: bool, keys: Mapping[str, s
 def _getter(dataset: Any, role: str, key: str | None) -> Any:
     """A function from an item and its position to its label, group or part; None if the data set has none."""
     first = dataset[0]
-    for name in _ROLE_KEYS[role] if key is None else [key]:
+    names = _ROLE_KEYS[role] if key is None else [key]
+    for name in names:
         if isinstance(first, Mapping) and name in first:
             return lambda item, row, name=name: item[name]
         if (role != "target" or key is not None) and (values := _per_item(dataset, name)) is not None:

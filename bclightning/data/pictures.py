@@ -130,9 +130,11 @@ def _tiff_colours(samples: np.ndarray, page: Any) -> np.ndarray:
     if page.bitspersample < 8 and meaning != PHOTOMETRIC.PALETTE:
         samples = np.rint(samples * (255 / white)).astype(np.uint8)
         white = 255
-    colours, extra = samples[..., :1], samples[..., 1:]
+    colours = samples[..., :1]
+    extra = samples[..., 1:]
     if meaning == PHOTOMETRIC.RGB:
-        colours, extra = samples[..., :3], samples[..., 3:]
+        colours = samples[..., :3]
+        extra = samples[..., 3:]
     elif meaning == PHOTOMETRIC.SEPARATED and samples.shape[2] >= 4 and samples.dtype.kind == "u":
         colours = np.rint((white - samples[..., :3]) * (1 - samples[..., 3:4] / white)).astype(samples.dtype)
         extra = samples[..., 4:]

@@ -10,7 +10,7 @@ from bclightning import rows
 from bclightning.data.loaded import Context, Loaded, existing_path
 from bclightning.data.tables import find_column, limits, read_labels, read_table
 from bclightning.data.tables.cells import fold
-from bclightning.data.tables.columns import as_weights
+from bclightning.data.tables.columns import as_weights, column_list
 from bclightning.data.tables.origin import Origin
 from bclightning.data.tables.packing import PACKED_SUFFIXES
 from bclightning.data.tables.times import as_times
@@ -31,7 +31,8 @@ def load_table(
     weight: str | None = None,
 ) -> Loaded:
     file = existing_path(path, "data.path", "a table's file, such as a CSV")
-    text, categorical = ([names] if isinstance(names, str | int) else names for names in (text, categorical))
+    text = column_list(text)
+    categorical = column_list(categorical)
     frame = read_table(file, context.read, text_columns=text, level_columns=categorical)
     times, weights = take_times_and_weights(frame, target, split, group, time, weight)
     target, split_names, groups = take_roles(frame, target, split, group)

@@ -173,5 +173,6 @@ def _upright(values: np.ndarray, frame: Any) -> np.ndarray:
     (across, across_to_down), (down_to_across, down) = np.frombuffer(bytes(stated), np.int32).reshape(3, 3)[:2, :2]
     if abs(across_to_down) > abs(across):
         values = values.swapaxes(0, 1)
-        across, down = down_to_across, across_to_down
+        across = down_to_across
+        down = across_to_down
     return values[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1]

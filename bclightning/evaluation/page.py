@@ -46,7 +46,8 @@ def _cohort_table(assessment: Assessment) -> TextTable:
     texts = [f"{rows:,} ({groups:,})" if grouped else f"{rows:,}" for rows, groups in pairs]
     classes = ["all classes", *map(str, assessment.cohort.classes)]
     cells = np.array(texts, object).reshape(-1, len(classes))
-    names, header = list(assessment.subgroups), classes
+    names = list(assessment.subgroups)
+    header = classes
     if len(classes) > max(9, len(names)):
         names, header, cells = header, names, cells.T
     title = "Rows, with their groups in brackets" if grouped else assessment.row_name.capitalize()

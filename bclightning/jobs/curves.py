@@ -66,7 +66,9 @@ def _tradeoff(
     """
     weights = np.ones(len(scores)) if weights is None else weights
     order = np.flatnonzero(weights > 0)[np.argsort(np.nan_to_num(scores[weights > 0]))]
-    scores, positive, weights = np.nan_to_num(scores[order]), positive[order], weights[order]
+    scores = np.nan_to_num(scores[order])
+    positive = positive[order]
+    weights = weights[order]
     above = np.searchsorted(scores, threshold, side="right")
     kept = [_thinned(np.unique(scores)), _thinned(np.unique(scores[positive])), scores[max(above - 1, 0) : above + 1]]
     cuts = np.unique(np.concatenate(kept))

@@ -1,6 +1,5 @@
 """What the models say about the test rows, pooled over folds."""
 
-import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bclightning.files import write_bytes
+from bclightning.files import write_torch
 from bclightning.jobs.fitted import FittedMethod
 from bclightning.scoring.priors import shift_logits
 
@@ -60,9 +59,7 @@ class RowScores(NamedTuple):
 
 
 def save_scores(scores: dict[str, RowScores], file: Path) -> None:
-    buffer = io.BytesIO()
-    torch.save({method: one._asdict() for method, one in scores.items()}, buffer)
-    write_bytes(file, buffer.getvalue())
+    write_torch(file, {method: one._asdict() for method, one in scores.items()})
 
 
 def load_scores(file: Path) -> dict[str, RowScores] | None:

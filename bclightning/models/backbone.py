@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from bclightning.models.folder import FolderWriter, weights_of
+from bclightning.seeding import seeded
 
 WEIGHTS_FILE = "encoder.safetensors"
 
@@ -65,8 +66,7 @@ class Backbone(ABC):
 
     def fresh_network(self) -> nn.Module:
         """A new network, the same at each call. Building it does not move a job's random numbers."""
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.seed)
+        with seeded(self.seed):
             return self.build()
 
     def with_network(self, network: nn.Module) -> Self:

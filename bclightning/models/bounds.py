@@ -27,7 +27,8 @@ class Bounds(NamedTuple):
     @classmethod
     def around(cls, rows: Tensor, weights: Tensor | None = None) -> "Bounds":
         counted = rows if weights is None or weights.all() else rows[weights > 0]
-        least, most = counted.amin(0).double(), counted.amax(0).double()
+        least = counted.amin(0).double()
+        most = counted.amax(0).double()
         return cls(least - (most - least), most + (most - least))
 
     def apply(self, rows: Tensor) -> Tensor:
@@ -35,10 +36,12 @@ class Bounds(NamedTuple):
 
     def watching(self, chunks: Iterable[Tensor], names: Iterable[str]) -> Iterator[Tensor]:
         """Each chunk, bounded. Where a twentieth of a column is cut off, that would hide a mistake, so it is named."""
-        cut, rows = torch.zeros(len(self.low), dtype=torch.int64), 0
+        cut = torch.zeros(len(self.low), dtype=torch.int64)
+        rows = 0
         for chunk in chunks:
             yield (bounded := self.apply(chunk))
-            cut, rows = cut + (bounded != chunk).sum(0), rows + len(chunk)
+            cut = cut + (bounded != chunk).sum(0)
+            rows = rows + len(chunk)
         if named := list(compress(names, ((cut >= max(3, rows / 20)) & (self.low < self.high)).tolist())):
             warnings.warn(
                 f"Many values of {listing(named)} are far from their training range, and count as less extreme than "

@@ -12,7 +12,7 @@ from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
 from bclightning.errors import InputError, listing
-from bclightning.files import atomic, read_json, write_bytes, write_json
+from bclightning.files import atomic, checksum, read_json, write_bytes, write_json
 
 DESCRIPTION_FILE = "model.json"
 _OPTIONAL_FILES = ("bounds.safetensors", "scaling.safetensors", "encoder.safetensors")
@@ -73,11 +73,6 @@ class FolderWriter:
 def weights_of(network: nn.Module) -> dict[str, Tensor]:
     """Its `state_dict`, on the CPU."""
     return {name: tensor.cpu().contiguous() for name, tensor in network.state_dict().items()}
-
-
-def checksum(file: Path) -> str:
-    with file.open("rb") as content:
-        return hashlib.file_digest(content, "sha256").hexdigest()
 
 
 def damaged(folder: Path, cause: str) -> InputError:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from bclightning.models.blend import Blend
+from bclightning.seeding import seeded
 
 
 class RadialFeatures(nn.Module):
@@ -61,8 +62,7 @@ def make_head(features: int, hidden: Sequence[int], class_weights: Sequence[floa
     """
     classes = len(class_weights)
     layers: list[nn.Module] = []
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed):
         for inputs, outputs in pairwise([features, *hidden, 1 if classes == 2 else classes]):
             layers += [nn.Linear(inputs, outputs), nn.ReLU()]
     head = nn.Sequential(*layers[:-1])
@@ -79,7 +79,8 @@ def describe_head(head: nn.Sequential) -> dict[str, Any]:
     if isinstance(head[0], PreciseLinear):
         return {"kind": "linear", "features": head[0].in_features, "hidden": [], "centres": 0}
     if isinstance(head[0], Blend):
-        members, centres = head[0].describe(), sum(len(getattr(one, "centres", ())) for one in head[0].members)
+        members = head[0].describe()
+        centres = sum(len(getattr(one, "centres", ())) for one in head[0].members)
         return {"kind": "blend", "features": len(head[0].mean), "hidden": [], "centres": centres, "members": members}
     linear = [layer for layer in head if isinstance(layer, nn.Linear)]
     centres = len(head[0].centres) if isinstance(head[0], RadialFeatures) else 0
@@ -93,7 +94,8 @@ def empty_head(description: Mapping[str, Any], classes: int) -> nn.Sequential:
         if description["kind"] == "linear":
             return head
         return nn.Sequential(Blend.empty(head[0], description["features"], description["members"]))
-    features, centres = description["features"], description["centres"]
+    features = description["features"]
+    centres = description["centres"]
     if centres:
         return radial_head(RadialFeatures(torch.zeros(centres, features)), [1.0] * classes)
     return make_head(features, description["hidden"], [1.0] * classes)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bclightning.errors import DataWarning, InputError, listing
-from bclightning.files import read_json
+from bclightning.files import checksum, read_json
 
 PROMPTS_FILE = "config_sentence_transformers.json"
 _WEIGHTS = ("model.safetensors", "model.safetensors.index.json")
@@ -186,6 +186,5 @@ def _warn_if_partial(name: str, folder: Path) -> None:
 def _digest(snapshot: Snapshot) -> str:
     whole = hashlib.sha256()
     for name in snapshot.files():
-        with (snapshot.folder / name).open("rb") as file:
-            whole.update(name.encode() + hashlib.file_digest(file, "sha256").digest())
+        whole.update(name.encode() + bytes.fromhex(checksum(snapshot.folder / name)))
     return f"sha256:{whole.hexdigest()}"

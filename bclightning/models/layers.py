@@ -57,7 +57,9 @@ class OwnHead(nn.Sequential):
 @torch.no_grad()
 def with_affine_output(head: nn.Sequential, scale: float, offsets: Tensor, row: Tensor) -> nn.Sequential:
     """A copy whose logits are `scale` times as large, plus each class's offset. `row` is any input."""
-    head, outputs = copy.deepcopy(head), head(row).numel()
+    original = head
+    head = copy.deepcopy(original)
+    outputs = original(row).numel()
     last = head[-1]
     if not (type(last) is nn.Linear and last.bias is not None):
         last = nn.utils.skip_init(nn.Linear, outputs, outputs)

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from bclightning.errors import InputError
+from bclightning.files import checksum
 from bclightning.models.backbone import Backbone
-from bclightning.models.folder import FolderWriter, checksum, load_matching, read_weights
+from bclightning.models.folder import FolderWriter, load_matching, read_weights
 from bclightning.models.pixels import IMAGENET, ChannelsBeforeFrames, Normalise, OverTime
 
 TRUST_VARIABLE = "BCLIGHTNING_TRUST"

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from bclightning.errors import InputError
 from bclightning.models.backbone import Backbone
 from bclightning.models.folder import FolderWriter, load_matching, read_weights
+from bclightning.seeding import seeded
 
 FEATURES = 512
 
@@ -50,8 +51,7 @@ class ResNet18(nn.Module):
         super().__init__()
         self.register_buffer("pixel_mean", torch.tensor(pixel_mean))
         self.register_buffer("pixel_sd", torch.tensor(pixel_sd))
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed):
             self.resnet = resnet18()
             self.resnet.conv1 = nn.Conv2d(channels, 64, kernel_size=7, stride=2, padding=3, bias=False)
             nn.init.kaiming_normal_(self.resnet.conv1.weight, mode="fan_out")

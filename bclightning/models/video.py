@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from bclightning.errors import InputError, listing
+from bclightning.files import checksum
 from bclightning.models.backbone import Backbone
-from bclightning.models.folder import FolderWriter, checksum, load_matching, read_weights
+from bclightning.models.folder import FolderWriter, load_matching, read_weights
 from bclightning.models.pixels import ChannelsBeforeFrames, Normalise
 
 PREFIX = "torchvision/"

@@ -13,8 +13,8 @@ from bclightning.plugin.inputs import NetworkInputs
 from bclightning.plugin.state import ModuleState
 from bclightning.plugin.steps import FeatureSpaceStep, InputBankStep, InputSpaceStep, LogitStep, TrainingStep
 from bclightning.plugin.steps.bank import effective_method
-from bclightning.plugin.steps.base import seeded
 from bclightning.plugin.weights import duplicate
+from bclightning.seeding import derive_seed, seeded
 
 
 class FitSession:
@@ -48,7 +48,8 @@ class FitSession:
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """The sum of the candidates' losses. Dropout depends on the step alone, so that a resumed fit repeats it."""
         module = self.module
-        with seeded(module.device, self.seed, "dropout", module.current_epoch, batch_idx, module.global_rank):
+        seed = derive_seed(self.seed, "dropout", module.current_epoch, batch_idx, module.global_rank)
+        with seeded(seed, module.device):
             losses = self.step.losses(batch, batch_idx)
         self.loss_monitor.add(losses.detach())
         return losses.sum()

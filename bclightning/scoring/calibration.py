@@ -50,7 +50,8 @@ def fit_calibration(logits: Tensor, labels: Tensor, weights: Tensor | None = Non
     The scale stays positive, so with two classes the ranking is unchanged. A class without rows gets the others' mean
     offset. With rows of one class only, or a logit that is not finite, the result is the identity.
     """
-    z, y = np.ascontiguousarray(logits.detach().cpu().double().numpy().T), labels.cpu().numpy()
+    z = np.ascontiguousarray(logits.detach().cpu().double().numpy().T)
+    y = labels.cpu().numpy()
     w = None if weights is None else weights.cpu().double().numpy()
     present = np.bincount(y, w, len(z)) > 0
     if present.sum() < 2 or not np.isfinite(z).all():
@@ -63,7 +64,9 @@ def fit_calibration(logits: Tensor, labels: Tensor, weights: Tensor | None = Non
 
 def _minimise(z: np.ndarray, y: np.ndarray, w: np.ndarray | None) -> np.ndarray:
     """Damped Newton steps on (classes, rows) logits, for log(scale) and the offsets after the first."""
-    classes, shares, z = len(z), balanced_shares(y, w), z[1:] - z[0]
+    classes = len(z)
+    shares = balanced_shares(y, w)
+    z = z[1:] - z[0]
     own = shares @ np.where(y > 0, z[y - 1, np.arange(len(y))], 0)
     # With two classes the penalty is log² + offset² / 4.
     ridge = np.eye(classes) * 2
@@ -81,8 +84,11 @@ def _minimise(z: np.ndarray, y: np.ndarray, w: np.ndarray | None) -> np.ndarray:
     point = np.zeros(classes)
     value, p = evaluate(point)
     for _ in range(60):
-        scale, expected, mass = math.exp(point[0]), (p * z).sum(0), p * shares
-        slope, centred = scale * (shares @ expected - own), scale * (mass * (z - expected)).sum(1)
+        scale = math.exp(point[0])
+        expected = (p * z).sum(0)
+        mass = p * shares
+        slope = scale * (shares @ expected - own)
+        centred = scale * (mass * (z - expected)).sum(1)
         gradient = np.r_[slope, mass.sum(1) - 1 / classes] + ridge @ point
         hessian = ridge.copy()
         hessian[0, 0] += scale**2 * max((mass * z * z).sum() - shares @ expected**2, 0) + max(slope, 0)
@@ -98,5 +104,6 @@ def _minimise(z: np.ndarray, y: np.ndarray, w: np.ndarray | None) -> np.ndarray:
             step /= 2
         else:
             break
-        point, (value, p) = point + step, trial
+        point = point + step
+        value, p = trial
     return point

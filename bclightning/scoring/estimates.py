@@ -11,6 +11,8 @@ from scipy.optimize import brentq
 TAIL_GAPS = 3
 """A tail is extended at the scale of this many outermost gaps."""
 FURTHEST_RANK = 0.01
+Z_95 = 1.959964
+"""The standard errors from a normal mean to each end of its 95% interval."""
 
 
 class Interval(NamedTuple):
@@ -38,11 +40,13 @@ def value_at_rank(values: np.ndarray, rank: float) -> float:
         return -value_at_rank(-values[::-1], count + 1 - rank)
     if rank < 1:
         return float(values[0]) - _reach(values, max(rank, FURTHEST_RANK))
-    below, part = int(rank), rank % 1
+    below = int(rank)
+    part = rank % 1
     if part == 0:
         return float(values[below - 1])
     # The inner side of a gap holds more of its probability than the outer side.
-    upper, lower = part * (below + 1) * (count - below), (1 - part) * below * (count + 1 - below)
+    upper = part * (below + 1) * (count - below)
+    lower = (1 - part) * below * (count + 1 - below)
     return float(values[below - 1] + upper / (upper + lower) * (values[below] - values[below - 1]))
 
 
@@ -71,7 +75,7 @@ def interval(values: pd.Series) -> tuple[float, float, float]:
     return values.mean(), values.mean() - half, values.mean() + half
 
 
-def wilson(share: np.ndarray | float, count: np.ndarray | float, z: float = 1.959964) -> tuple[np.ndarray, np.ndarray]:
+def wilson(share: np.ndarray | float, count: np.ndarray | float, z: float = Z_95) -> tuple[np.ndarray, np.ndarray]:
     """Wilson's interval for a proportion seen in `count` rows; 95% by default."""
     centre = share * count + z**2 / 2
     spread = z * np.sqrt(np.maximum(count * share * (1 - share), 0) + z**2 / 4)

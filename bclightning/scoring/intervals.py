@@ -1,7 +1,7 @@
 """95% intervals for the metrics and for paired differences, from resampling whole groups.
 
 The percentiles of the resamples cover too seldom when cases are few, and have no width at a recall of 1. So each kind
-of metric is given the interval that suits it. `benchmarks/coverage.py` measures how often they cover.
+of metric is given the interval that suits it. `benchmarks/interval_coverage.py` measures how often they cover.
 
 - A mean of losses is skewed, and gets the studentised bootstrap.
 - A share gets Wilson's interval, for as many independent rows as would vary as its resamples do.
@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, stdtrit
 
-from bclightning.scoring.estimates import Interval, wilson
+from bclightning.scoring.estimates import Z_95, Interval, wilson
 from bclightning.scoring.metrics import Scores
 from bclightning.scoring.resampled import Means
 
@@ -24,7 +24,6 @@ FEWEST_UNITS = 5
 MOST_UNITS = 4000
 """More groups are dealt at random into this many bundles. That moves an interval less than another seed does."""
 
-_Z = 1.959964
 _SHARES = ("recall", "specificity", "precision", "npv", "accuracy", "balanced_accuracy", "g_mean")
 _UNBOUNDED = ("calibration_slope", "calibration_intercept")
 _RANKINGS = ("roc_auc", "average_precision")
@@ -85,7 +84,7 @@ def metric_interval(scores: Scores, metric: str, among: Sequence[int] | None = N
         return _wilson(value, spread**2, support, support.t)
     # A class whose few cases are all caught does not vary, and the other classes' variance would hide that.
     unseen = 0.5 / support.size**2 if len(classes) > 1 and metric != "accuracy" else 0.0
-    return _wilson(value, spread**2 + unseen, support, _Z)
+    return _wilson(value, spread**2 + unseen, support, Z_95)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -103,7 +102,7 @@ def difference_interval(scores: Scores, reference: Scores, metric: str, among: S
         return _around(value, _studentised(paired, scores.counts, classes, values, support)[0])
     if metric in _SHARES:
         # Half a case each way (Agresti and Min, 2005): models that agree on a few cases need not agree on all.
-        return _around(value, _Z * math.hypot(_spread(values), 1 / support.size))
+        return _around(value, Z_95 * math.hypot(_spread(values), 1 / support.size))
     return _around(value, support.t * _spread(values))
 
 

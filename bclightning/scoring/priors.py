@@ -21,11 +21,6 @@ def shift_logits(logits: Tensor, source: Sequence[float], target: Sequence[float
     return logits + (shift - shift[0])
 
 
-def scored_logits(logits: Tensor, method: str, source: Sequence[float]) -> Tensor:
-    """The logits that test metrics judge: balanced ones, except for `raw`, the baseline that does nothing."""
-    return logits if method == "raw" else shift_logits(logits, source)
-
-
 def class_ratio(prior: Prior, counts: Sequence[float]) -> list[float]:
     """Read a prior: "balanced", "train", the rarer class's prevalence, or one share for each class."""
     if isinstance(prior, str):

@@ -50,8 +50,10 @@ class Cases:
         cells = bins * self.unit_count + self.units
         return np.bincount(cells, self.weights * values, size * self.unit_count).reshape(size, self.unit_count)
 
-    def weights_by(self, bins: np.ndarray, size: int) -> sparse.csr_array:
-        """The same of the weights alone, for as many bins as rows."""
+    def weights_by(self, bins: np.ndarray, size: int) -> np.ndarray | sparse.csr_array:
+        """The same of the weights alone, for as many bins as rows. One unit is not worth setting up a sparse array."""
+        if self.unit_count == 1:
+            return np.bincount(bins, self.weights, size)[:, None]
         return sparse.csr_array((self.weights, (bins, self.units)), shape=(size, self.unit_count))
 
 
@@ -95,7 +97,7 @@ class Ranking:
         self._positive = cases.select(positive).weights_by(own_levels, len(levels))
         rest = cases.select(~positive)
         self._rest = rest.weights_by(above, len(levels) + 1)
-        self._tied = rest.select(tied).weights_by(above[tied], len(levels))
+        self._tied = rest.select(tied).weights_by(above[tied], len(levels)) if tied.any() else None
 
     def at(self, counts: np.ndarray) -> np.ndarray:
         """(2, resamples)."""
@@ -110,7 +112,7 @@ class Ranking:
         caught = positive.cumsum(0)
         cases = positive.sum(0)
         misordered = np.einsum("lr,lr->r", positive, false_alarms)
-        if self._tied.nnz:
+        if self._tied is not None:
             misordered -= np.einsum("lr,lr->r", positive, self._tied @ counts) / 2
         precision = caught / np.maximum(caught + false_alarms, 1e-300)
         average_precision = np.einsum("lr,lr->r", positive, precision) / cases

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 _READ_OPTIONS = "bclightning.data.tables:ReadOptions"
 _FOLDER = Rule(lambda value: isinstance(value, str), "a folder")
-_SHARE, _SHARES = number(1e-300, 1 - 1e-16), list_of(number(1e-300), "")
+_SHARE = number(1e-300, 1 - 1e-16)
+_SHARES = list_of(number(1e-300), "")
 _PREVALENCE = Rule(
     lambda value: value is None or _SHARE.holds(value) or _SHARES.holds(value),
     "a number between 0 and 1, such as 0.02, or a list with each class's share",

@@ -17,7 +17,8 @@ from bclightning.tracking.signature import signature
 
 _PACKAGE = Path(__file__).parents[1]
 _LOADER = "bclightning.tracking.serving"
-_PLACE, _DESCRIPTION = "model", "MLmodel"
+_PLACE = "model"
+_DESCRIPTION = "MLmodel"
 
 _ALWAYS = ("mlflow", "numpy", "pandas", "pyarrow", "safetensors", "scikit-learn", "scipy", "torch")
 _DICOM = ("pydicom", "pyjpegls", "pylibjpeg", "pylibjpeg-libjpeg", "pylibjpeg-openjpeg", "pylibjpeg-rle", "python-gdcm")

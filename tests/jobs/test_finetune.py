@@ -20,7 +20,7 @@ from bclightning.errors import InputError
 from bclightning.jobs.context import JobContext
 from bclightning.jobs.fit import network as fine_tuning
 from bclightning.jobs.fit.examples import PixelExamples
-from bclightning.jobs.fit.recipe import Recipe, augmentation, backbone_lr
+from bclightning.jobs.fit.recipe import FineTuneRecipe, augmentation, backbone_lr
 from bclightning.jobs.job import run_job
 from bclightning.saved import load_model
 from bclightning.settings.fields import read_settings
@@ -156,7 +156,7 @@ def test_a_text_model_is_trained_beside_a_tables_other_columns(tmp_path):
 
 def test_the_learning_rate_rises_then_falls_to_nothing_at_the_last_step():
     trainer = {"max_epochs": 5, "accumulate_grad_batches": 2}
-    recipe = Recipe.of(settings_of(trainer=trainer, batch_size=10), 195, 2, False, small_cnn(), True)
+    recipe = FineTuneRecipe.of(settings_of(trainer=trainer, batch_size=10), 195, 2, False, small_cnn(), True)
     factors = np.array([recipe.lr_factor(step) for step in range(recipe.steps + 1)])
     assert (recipe.steps, factors.argmax(), factors.max()) == (50, 5, 1)
     assert factors[:-1].min() > 0 == pytest.approx(factors[-1])
@@ -170,7 +170,7 @@ def test_a_backbones_learning_rate_follows_the_size_of_its_weights_unless_it_is_
     assert backbone_lr(network[:2], pretrained=True) == pytest.approx(5 * small)
     assert backbone_lr(nn.Sequential(network[0], nn.LayerNorm(3)), pretrained=True) < small
     for encoder, expected in [({}, (0.5, 0.5)), ({"lr": 0.1}, (0.1, 0.5))]:
-        recipe = Recipe.of(settings_of(encoder=encoder, optimizer={"lr": 0.5}), 100, 2, False, network, True)
+        recipe = FineTuneRecipe.of(settings_of(encoder=encoder, optimizer={"lr": 0.5}), 100, 2, False, network, True)
         assert (recipe.backbone_lr, recipe.head_lr) == expected
 
 

@@ -34,7 +34,8 @@ def is_arff(file: File, encoding: str) -> bool:
 
 def arff_header(file: File, encoding: str) -> tuple[list[Attribute], int]:
     """The columns, and the number of the line after `@data`."""
-    attributes, statement = [], ""
+    attributes = []
+    statement = ""
     for number, line in _statements(file, encoding):
         if line.startswith("@"):
             if statement.lower().startswith("@attribute"):

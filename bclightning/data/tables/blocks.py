@@ -39,7 +39,8 @@ def _is_data(row: Row, layout: Layout) -> bool:
 
 
 def _aligned(row: Row, layout: Layout) -> list[str]:
-    cells, width = row.cells, len(layout.names)
+    cells = row.cells
+    width = len(layout.names)
     if len(cells) != width:
         if len(cells) < layout.least_cells or max(filled_cells(row)) >= width:
             model = f"The header on line {layout.header.line}" if layout.header else "A row"
@@ -55,11 +56,13 @@ def _aligned(row: Row, layout: Layout) -> list[str]:
 def _without_footer(parts: Iterable[Row | pa.Table], width: int) -> Iterator[Any]:
     """Leave out notes below the table, and a last row of a word like "Total" and numbers unless others begin so."""
     held: deque[Row] = deque()
-    usual, passed = False, 0
+    usual = False
+    passed = 0
     for part in parts:
         is_row = isinstance(part, Row)
         while len(held) > (FOOTER_ROWS if is_row else 0):
-            usual, passed = usual or bool(_TOTAL.match(held[0].cells[0])), passed + 1
+            usual = usual or bool(_TOTAL.match(held[0].cells[0]))
+            passed = passed + 1
             yield held.popleft()
         if is_row:
             held.append(part)

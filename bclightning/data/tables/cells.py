@@ -108,7 +108,8 @@ def tally(cells: Cells, counts: np.ndarray | None = None) -> Counter[str]:
     "." and "," count the numbers that only this decimal mark can read; "either" those whose value depends on it.
     Each cell stands for as many as `counts` says.
     """
-    values, filled = _plain_floats(cells), present(cells)
+    values = _plain_floats(cells)
+    filled = present(cells)
     if values is None:
         cells = without(cells, MISSING_NUMBER)
         values = _plain_floats(cells)
@@ -118,8 +119,10 @@ def tally(cells: Cells, counts: np.ndarray | None = None) -> Counter[str]:
         either = matches(cells, r"^[-+]?[1-9]\d{0,2}\.\d{3}$", among=three_places)
         forms = {".": (point_at >= 0) & ~either, "either": either}
     else:
-        by_point, by_comma = to_floats(cells, "."), to_floats(cells, ",")
-        point, comma = ~np.isnan(by_point), ~np.isnan(by_comma)
+        by_point = to_floats(cells, ".")
+        by_comma = to_floats(cells, ",")
+        point = ~np.isnan(by_point)
+        comma = ~np.isnan(by_comma)
         values = np.where(point, by_point, by_comma)
         forms = {
             ".": point & ~comma,
@@ -138,7 +141,8 @@ def tally(cells: Cells, counts: np.ndarray | None = None) -> Counter[str]:
 
 def twins(cells: Cells, decimal: str) -> list[str]:
     """Among distinct cells, the first spellings like 1.1 and 1.10 that differ only by zeros after a fraction."""
-    values, spellings = to_floats(cells, decimal), defaultdict(list)
+    values = to_floats(cells, decimal)
+    spellings = defaultdict(list)
     for cell in cells.filter(fractions(values)).to_pylist():
         spellings[cell.rstrip("0")].append(cell)
     return next((sorted(alike) for alike in spellings.values() if len(alike) > 1), [])

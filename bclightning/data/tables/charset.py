@@ -35,7 +35,8 @@ def detect_encoding(file: File, given: str | None, likely: str | None = None) ->
             return encoding
     if given is not None:
         return given
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"
     if len(_CONTROL.findall(head)) > len(head) / 50 or even + odd > len(head) / 2:
@@ -62,7 +63,8 @@ def detect_encoding(file: File, given: str | None, likely: str | None = None) ->
 def _first_non_utf8(file: File) -> str | None:
     if all(block.isascii() for block in file.blocks()):
         return None
-    decoder, line = codecs.getincrementaldecoder("utf-8")(), 1
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    line = 1
     try:
         for block in file.blocks():
             decoder.decode(block)

@@ -62,7 +62,8 @@ def detect_dialect(file: File, encoding: str, delimiter: str | None, header_row:
     """Without `delimiter`: the one that a `sep=` line names, else the one that splits most lines alike."""
     start = (header_row or 1) - 1
     lines = list(islice(text_lines(file, encoding), start + SAMPLE_ROWS))
-    delimiter, lines = delimiter or (_declared_delimiter(lines[0]) if lines else None), lines[start:]
+    delimiter = delimiter or (_declared_delimiter(lines[0]) if lines else None)
+    lines = lines[start:]
     if delimiter in (None, ",") and 2 * sum(bool("," in line and _RECORD_NUMBER.search(line)) for line in lines) > len(
         lines
     ):
@@ -120,7 +121,8 @@ def _regular_lines(text: str, dialect: Dialect, layout: Layout) -> tuple[pa.Tabl
     head = filled.rsplit("\n", FOOTER_ROWS)[0] + "\n"
     if len(head) < _BATCH / 64 or not dialect.delimiter.isascii() or len(head) > len(filled):
         return None, text
-    body, mark = re.sub("  +", " ", head) if dialect.runs and '"' not in head else head, _escaped(dialect.delimiter)
+    body = re.sub("  +", " ", head) if dialect.runs and '"' not in head else head
+    mark = _escaped(dialect.delimiter)
     lines = pa.array([body])
     cell = rf'(?:"(?:[^"\n]|"")*"|[^"{mark}\n]*)'
     blank = rf'(?:^|\n)[{_escaped(PADDING.replace(chr(10), ""))}{mark}"]*\n'
@@ -168,7 +170,8 @@ def _agreement(dialect: Dialect, lines: list[str]) -> float:
 
 def _is_spaced(spaces: Dialect, lines: list[str], rival: str, rival_score: float) -> bool:
     """Spaces are common inside cells, so they must split the lines better than the `rival`, and not just into words."""
-    rows, score = spaces.split(lines), _agreement(spaces, lines)
+    rows = spaces.split(lines)
+    score = _agreement(spaces, lines)
     if score < 0.9 or len(rows) < 2:
         return False
     last = next(line for line in reversed(lines) if line.strip(PADDING))
@@ -185,7 +188,8 @@ def _quotes_are_text(file: File, encoding: str, delimiter: str) -> bool:
     """Whether every line has as many delimiters as the first, and some quotation mark encloses no cell."""
     if not any(b'"' in block for block in file.blocks()):
         return False
-    width, bare = None, False
+    width = None
+    bare = False
     for line in filter(str.strip, text_lines(file, encoding)):
         width = line.count(delimiter) if width is None else width
         if line.count(delimiter) != width:

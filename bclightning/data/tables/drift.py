@@ -31,7 +31,8 @@ class Survey:
         self.rows += len(values)
         self.empty += len(values) - len(known)
         if len(known) and scale:
-            self.low, self.high = min(self.low, known.min()), max(self.high, known.max())
+            self.low = min(self.low, known.min())
+            self.high = max(self.high, known.max())
             if self.low < low or self.high > high:
                 beyond = np.maximum(low - known, known - high)
                 margins = {"outside": scale, "far": 3 * scale, "wild": 2 * (high - low)}

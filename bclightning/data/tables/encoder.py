@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bclightning.data.tables.cells import fold
-from bclightning.data.tables.columns import as_setting, find_column
+from bclightning.data.tables.columns import as_setting, column_list, find_column
 from bclightning.data.tables.drift import Survey, warn_of_columns
 from bclightning.data.tables.features import CategoryFeature, NumberFeature
 from bclightning.data.tables.kinds import Kind, detect_kind
@@ -181,7 +181,8 @@ class TableEncoder:
         features: dict[str, Feature] = {}
         try:
             for record in map(dict, stored["columns"]):
-                name, kind = record["name"], record.pop("kind")
+                name = record["name"]
+                kind = record.pop("kind")
                 kinds[name] = kind
                 if kind not in _LEFT_OUT:
                     features[name] = {"number": NumberFeature, "category": CategoryFeature}[kind](**record)
@@ -224,7 +225,7 @@ def _chosen_kinds(frame: pd.DataFrame, *lists: Iterable[str | int]) -> dict[str,
     }
     chosen: dict[str, str] = {}
     for option, names in zip(options, lists, strict=True):
-        for name in [names] if isinstance(names, str | int) else names:
+        for name in column_list(names):
             column = str(find_column(frame, name, option))
             if chosen.setdefault(column, option) != option:
                 raise InputError(f"Column {column!r} is in both {chosen[column]} and {option}. Remove it from one.")

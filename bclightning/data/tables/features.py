@@ -97,12 +97,15 @@ class NumberFeature:
         if self.unit not in ("", "%"):
             survey.counts["bare"] += int(measures.bare.sum())
         elif measures.percent != (self.unit == "%") and (known := values[~np.isnan(values)]).size:
-            middle, span = np.median(known), self.high - self.low
+            middle = np.median(known)
+            span = self.high - self.low
             plausible = [self.low - span <= middle * factor <= self.high + span for factor in (1, 100, 0.01)]
             if measures.percent and plausible[1] and max(self.high, -self.low) > 2:
-                values, survey.counts["signed"] = values * 100, 1
+                values = values * 100
+                survey.counts["signed"] = 1
             elif not measures.percent and plausible[2] and not plausible[0]:
-                values, survey.counts["unsigned"] = values / 100, 1
+                values = values / 100
+                survey.counts["unsigned"] = 1
         survey.add_numbers(values, self.low, self.high, self.scale)
         return values
 

@@ -51,7 +51,8 @@ def open_source(path: Path, options: ReadOptions, *, streamed: bool, likely_enco
     if not path.is_file():
         raise InputError(f"There is no such file (looked for {path.absolute()}). Check the path.")
     file = unpack(path, options.member, limited=not streamed)
-    head, suffix = file.head(32), Path(file.name).suffix.lower()
+    head = file.head(32)
+    suffix = Path(file.name).suffix.lower()
     if not head:
         raise InputError("It is empty (0 bytes). Export or copy it again.")
     if head.startswith(b"PAR1\x15"):
@@ -144,7 +145,8 @@ def _npz_table(file: File) -> pa.Table:
             "sample, as in numpy.savez(FILE, X=features, y=labels)."
         )
     check_shape(len(next(iter(arrays.values()))), sum(a.shape[1] if a.ndim == 2 else 1 for a in arrays.values()))
-    names, columns = [], []
+    names = []
+    columns = []
     for name, array in arrays.items():
         if array.ndim == 1 or (array.shape[1] == 1 and name.lower() != "x"):
             names.append(name)

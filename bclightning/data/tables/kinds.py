@@ -147,7 +147,8 @@ def _number_kind(name: str, values: np.ndarray, positions: np.ndarray) -> Kind:
         return "empty"
     if not np.isfinite(values).all() or cells.fractions(values).any():
         return "number"
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     count = len(values)
     distinct = len(pd.unique(values))
     serial_days = low > 10_000 and high < 80_000

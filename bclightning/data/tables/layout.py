@@ -68,7 +68,9 @@ def column_names(header: Iterable[object], remedy: str | None = "Rename them.") 
 
 def find_layout(rows: Iterable[Row], options: ReadOptions, *, pad: bool = False) -> Layout:
     """With `pad`, a row may leave out its last cells."""
-    line, above, sample = options.header_row, None, []
+    line = options.header_row
+    above = None
+    sample = []
     filled = filter(has_content, rows)
     for row in filled:
         if row.line >= (line or 0):
@@ -85,7 +87,8 @@ def find_layout(rows: Iterable[Row], options: ReadOptions, *, pad: bool = False)
         return _numbered(sample, widest if pad else mode(len(row.cells) for row in sample[::-1]), line is not None, pad)
 
     start, end = _find_header(sample, options)
-    header, body = sample[start], sample[end:]
+    header = sample[start]
+    body = sample[end:]
     names = _with_groups(header, sample[start - 1] if start else above, widest if pad else 0)
     if not pad and _has_row_names(header, body):
         names = ["", *names]
@@ -110,7 +113,8 @@ def _numbered(sample: list[Row], width: int, given: bool, pad: bool) -> Layout:
 
 def _find_header(sample: list[Row], options: ReadOptions) -> tuple[int, int]:
     """The positions of the header and of the first data. The later rows of the sample show what data looks like."""
-    rows, given = [filled_cells(row) for row in sample], options.header_row is not None
+    rows = [filled_cells(row) for row in sample]
+    given = options.header_row is not None
     later = rows[max(len(rows) // 2, 2 if len(rows) == 3 else 1) :][-10:]
     votes: Counter[int] = Counter()
     for row in later:
@@ -122,7 +126,8 @@ def _find_header(sample: list[Row], options: ReadOptions) -> tuple[int, int]:
     start = 0 if given or not later else _header_position(sample, rows, numeric, median_high(map(len, later)))
     line = sample[start].line
     if not given and not options.header and (found := _data_for_names(rows[start], rows[start + 1 :], numeric)):
-        shown, width = listing((cell[:30] for cell in rows[start].values()), 5), len(sample[start].cells)
+        shown = listing((cell[:30] for cell in rows[start].values()), 5)
+        width = len(sample[start].cells)
         raise InputError(
             f"Line {line} holds {found} where the column names should be: {shown}. "
             f"If the file has no names, set read.header=false, which calls its columns 1 to {width:,}. "
@@ -131,7 +136,8 @@ def _find_header(sample: list[Row], options: ReadOptions) -> tuple[int, int]:
         )
     if len(rows) < start + 3:
         return start, start + 1
-    below, next_line = rows[start + 1], sample[start + 1].line
+    below = rows[start + 1]
+    next_line = sample[start + 1].line
     if below == rows[start]:
         return start, start + 1
     if len(below) > 1 and not "".join(below.values()).strip("-=[]()"):
@@ -159,7 +165,8 @@ def _header_position(sample: list[Row], rows: list[dict[int, str]], numeric: lis
     fullest = 0
     for i in range(start + 1, min(start + 20, len(rows) - 1)):
         fullest = max(fullest, len(rows[i - 1].keys() | {0}))  # an index column has no name
-        row, set_apart = rows[i], bool(numeric) and sample[i].line > sample[i - 1].line + 1
+        row = rows[i]
+        set_apart = bool(numeric) and sample[i].line > sample[i - 1].line + 1
         if (
             (len(row) > fullest or (set_apart and len(row) == fullest and i > start + 1))
             and len(sample[i].cells) <= max(len(below.cells) for below in sample[i + 1 :])

@@ -24,7 +24,8 @@ def warn_of_leaks(frame: pd.DataFrame, encoder: TableEncoder, labels: np.ndarray
     classes = pd.factorize(np.asarray(labels)[rows])[0]
     members = [np.flatnonzero(classes == code) for code in range(classes.max() + 1)]
     chosen = np.sort(np.concatenate([_evenly(some, max(_ROWS // len(members), 100)) for some in members]))
-    sample, spread = frame.iloc[rows[chosen]], frame.iloc[_evenly(rows, _ROWS)]
+    sample = frame.iloc[rows[chosen]]
+    spread = frame.iloc[_evenly(rows, _ROWS)]
     sampled = classes[chosen]
     own_names = {str(column): column for column in frame.columns}
     findings = []
@@ -57,7 +58,8 @@ def _evenly(items: np.ndarray, most: int) -> np.ndarray:
 
 def _overlap(values: np.ndarray, positive: np.ndarray) -> bool:
     """A quick way to clear most columns: a quarter of each class lies within the middle half of the other."""
-    first, second = np.sort(values[positive]), np.sort(values[~positive])
+    first = np.sort(values[positive])
+    second = np.sort(values[~positive])
     return all(
         ((one >= other[len(other) // 4]) & (one <= other[3 * len(other) // 4])).mean() > 0.25
         for one, other in ((first, second), (second, first))
@@ -97,7 +99,8 @@ def _auc_alone(values: np.ndarray, classes: np.ndarray, *, ordered: bool) -> flo
     np.add.at(counts, (folds, bins, classes), 1 / sizes[classes])
     others = (counts.sum(axis=0) - counts + 1e-9)[folds, bins]
     rates = others / others.sum(axis=1, keepdims=True)
-    auc = fmean(_auc(rates[:, code], classes == code) for code in (judged[:1] if len(sizes) == 2 else judged))
+    scored = judged[:1] if len(sizes) == 2 else judged
+    auc = fmean(_auc(rates[:, code], classes == code) for code in scored)
     if ordered and len(sizes) == 2:
         auc = max(auc, 0.5 + abs(_auc(np.where(known, values, -np.inf), classes == 1) - 0.5))
     rarest = sizes[judged].min()

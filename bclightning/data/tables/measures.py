@@ -71,7 +71,8 @@ def as_measures(series: pd.Series, *, booleans: bool = True, durations: bool = F
     parts = pc.extract_regex(
         pc.if_else(np.isnan(cells.to_floats(text, ",")) & np.isnan(cells.to_floats(text, ".")), text, None), _WITH_UNIT
     )
-    number, written = pc.struct_field(parts, "number"), pc.struct_field(parts, "unit")
+    number = pc.struct_field(parts, "number")
+    written = pc.struct_field(parts, "unit")
     likely = "," if series.attrs.get(DECIMAL_COMMA) and cells.present(number).any() else "."
     values = read_numbers(pc.coalesce(number, text), counts, series, booleans=booleans, likely_decimal=likely)
     known = ~np.isnan(values)

@@ -62,11 +62,13 @@ def unpack(path: Path, member: str | None, *, limited: bool) -> File:
     """The table inside any layers of compression and archives. With `limited`, the size limit holds for each layer."""
     if limited:
         check_bytes(path.stat().st_size)
-    file, within = File(path.name, partial(path.open, "rb")), ""
+    file = File(path.name, partial(path.open, "rb"))
+    within = ""
     for _ in range(_MAX_DEPTH + 1):
         head = file.head(512)
         if codec := next((codec for codec in _CODECS.values() if re.match(codec[1], head)), None):
-            kind, inner = codec[0], File(Path(file.name).stem, partial(_decompressed, file, codec[2]))
+            kind = codec[0]
+            inner = File(Path(file.name).stem, partial(_decompressed, file, codec[2]))
         elif head.startswith(ZIP_STARTS) or head[257:263] in (b"ustar\0", b"ustar "):
             kind = "zip, xlsx or npz" if head.startswith(ZIP_STARTS) else "tar"
             with damage(kind):
@@ -76,7 +78,8 @@ def unpack(path: Path, member: str | None, *, limited: bool) -> File:
                 return file
             name = _choose(list(sizes), member, within)
             check_bytes(sizes[name] if limited else 0)
-            inner, within = File(name, partial(_extracted, file, name, kind == "tar")), f"{within}{name}/"
+            inner = File(name, partial(_extracted, file, name, kind == "tar"))
+            within = f"{within}{name}/"
         else:
             return file
         with damage(kind):
@@ -87,7 +90,8 @@ def unpack(path: Path, member: str | None, *, limited: bool) -> File:
 @contextmanager
 def packed(stream: Any, name: str) -> Iterator[io.TextIOWrapper]:
     """UTF-8 text into the binary `stream`, compressed as the end of the file's `name` says."""
-    suffix, inner = Path(name).suffix.lower(), Path(name).stem
+    suffix = Path(name).suffix.lower()
+    inner = Path(name).stem
     with ExitStack() as stack:
         if suffix == ".zip":
             archive = stack.enter_context(zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED))
@@ -155,7 +159,8 @@ def _choose(names: list[str], wanted: str | None, within: str) -> str:
 
 def _checked(file: File, limited: bool) -> File:
     """Read it through, which finds damage and counts the bytes that no header can be trusted to give."""
-    kept, size = [], 0
+    kept = []
+    size = 0
     for block in file.blocks():
         size += len(block)
         if limited:

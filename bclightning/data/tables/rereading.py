@@ -120,7 +120,8 @@ def _by_position(source: Source, encoder: TableEncoder) -> Source:
 def _is_header(row: dict[str, object], encoder: TableEncoder) -> bool:
     """Whether every feature's cell is a word that no training row had."""
     for name, feature in encoder.features.items():
-        cell, levels = fold(row[name]), feature.levels if isinstance(feature, CategoryFeature) else []
+        cell = fold(row[name])
+        levels = feature.levels if isinstance(feature, CategoryFeature) else []
         if cell in MISSING_NUMBER or cell in level_keys(levels) or not cell[0].isalpha() or cell in ("true", "false"):
             return False
     return any(not isinstance(f, CategoryFeature) or not f.pooled for f in encoder.features.values())

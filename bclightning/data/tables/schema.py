@@ -74,7 +74,9 @@ class Schema:
     def with_levels(self, table: pa.Table, level_columns: Iterable[object]) -> "Schema":
         """Keep 1.1 apart from 1.10 in `level_columns` and declared categories. Note other columns that have both."""
         declared = [name for name, kind in self.origin.declared.items() if kind in ("category", "text")]
-        asked, types, twins = set(map(cells.fold, [*level_columns, *declared])), dict(self.types), {}
+        asked = set(map(cells.fold, [*level_columns, *declared]))
+        types = dict(self.types)
+        twins = {}
         for name, kind in self.types.items():
             if kind != "float" or not pa.types.is_string(table[name].type):
                 continue
@@ -104,10 +106,12 @@ class Schema:
         if kind == "duration":
             return column.to_numpy()
         if kind in ("verbatim", "text") or pa.types.is_string(column.type):
-            column, rows = column.cast(pa.string()), None
+            column = column.cast(pa.string())
+            rows = None
             if _repeats(column):
                 encoded = column.combine_chunks().dictionary_encode(null_encoding="encode")
-                column, rows = encoded.dictionary, np.asarray(encoded.indices)
+                column = encoded.dictionary
+                rows = np.asarray(encoded.indices)
             column = cells.trim(column)
             if kind in ("verbatim", "text"):
                 column = column if kind == "verbatim" else _composed(cells.without(column, cells.MISSING))

@@ -80,7 +80,9 @@ def _numbers_in_order(values: np.ndarray, name: object) -> np.ndarray:
         return unpadded.astype(float)
     if _are_years(numbers % 10**4) and _within(numbers // 10**6, 31) and _within(numbers // 10**4 % 100, 31):
         return _dates(pa.array([f"{n // 10**6}/{n // 10**4 % 100}/{n % 10**4}" for n in numbers]), name)
-    first, middle, last = numbers // 10**4, numbers // 100 % 100, numbers % 100
+    first = numbers // 10**4
+    middle = numbers // 100 % 100
+    last = numbers % 100
     day_or_month_first = _within(first, 31) and _within(middle, 31) and _within(np.minimum(first, middle), 12)
     year_first = _within(middle, 12) and _within(last, 31) and np.ptp(last) > np.ptp(first)
     if day_or_month_first and not year_first and len(values) >= 5 and (first[0] < first[-1] or np.ptp(last)):

@@ -61,7 +61,8 @@ def distinct_text(series: pd.Series) -> Distinct:
     if isinstance(series.dtype, pd.StringDtype):
         text = pa.array(series)
         encoded = (text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text).dictionary_encode()
-        codes, text = np.asarray(encoded.indices.fill_null(-1)), encoded.dictionary.cast(pa.string())
+        codes = np.asarray(encoded.indices.fill_null(-1))
+        text = encoded.dictionary.cast(pa.string())
     else:
         if isinstance(series.dtype, pd.ArrowDtype) and pa.types.is_nested(series.dtype.pyarrow_dtype):
             series = series.astype(object)

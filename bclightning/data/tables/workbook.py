@@ -102,7 +102,8 @@ def _xlsx_spans(file: File, title: str) -> list[Span]:
         sheet = next(sheet for sheet in book.iterfind(".//{*}sheet") if sheet.get("name") == title)
         link = next(value for key, value in sheet.items() if key.endswith("}id"))
         target = next(entry.attrib["Target"] for entry in links if entry.get("Id") == link)
-        ranges, last = set(), b""
+        ranges = set()
+        last = b""
         with archive.open(target[1:] if target.startswith("/") else f"xl/{target}") as part:
             while block := part.read(2**20):
                 ranges.update(re.findall(rb"<(?:\w+:)?mergeCell\s+ref=.([A-Z]+\d+:[A-Z]+\d+)\W", last + block))

@@ -14,8 +14,7 @@ from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
 
 from bclightning.distributed import decided_by_first
 from bclightning.jobs.context import JobContext
-
-VALIDATION_LOSS = "val/balanced_bce"
+from bclightning.plugin.callbacks.evaluation_metrics import SCORE
 
 _SLOW_EPOCH_SECONDS = 10
 
@@ -54,7 +53,7 @@ class ReportProgress(Callback):
         if time.monotonic() - self._epoch_started < _SLOW_EPOCH_SECONDS:
             return
         line = f"{self.name}: epoch {trainer.current_epoch + 1} of {trainer.max_epochs}"
-        if (loss := trainer.callback_metrics.get(VALIDATION_LOSS)) is not None:
+        if (loss := trainer.callback_metrics.get(SCORE)) is not None:
             line += f", validation loss {float(loss):.4f}"
         if trainer.should_stop:
             line += ", stopping early"
@@ -65,9 +64,7 @@ class Patience(EarlyStopping):
     """Early stopping on the validation loss. As a class of its own, it can run beside a user's `EarlyStopping`."""
 
     def __init__(self, patience: int) -> None:
-        super().__init__(
-            VALIDATION_LOSS, patience=patience, strict=False, check_finite=False, check_on_train_epoch_end=False
-        )
+        super().__init__(SCORE, patience=patience, strict=False, check_finite=False, check_on_train_epoch_end=False)
 
 
 class ResumeCheckpoint(Checkpoint):

@@ -18,7 +18,7 @@ from bclightning.jobs.devices import device_of
 from bclightning.jobs.encoded import Encoded
 from bclightning.jobs.features import pixel_features, text_features
 from bclightning.jobs.fit.examples import PixelExamples, TextExamples
-from bclightning.jobs.fit.recipe import Recipe, augmentation, workers
+from bclightning.jobs.fit.recipe import FineTuneRecipe, augmentation, workers
 from bclightning.jobs.fit.trained import fitted_from, loss_arguments, train_or_resume
 from bclightning.jobs.fitted import FittedMethod
 from bclightning.jobs.partitions import Partition
@@ -29,10 +29,10 @@ from bclightning.models.pixels import OverTime
 from bclightning.models.preprocessing import Preprocessing
 from bclightning.models.scaling import FeatureScaling
 from bclightning.plugin import BiasCorrectedModule, ImbalancedDataModule
-from bclightning.plugin.steps.base import seeded
 from bclightning.plugin.weights import duplicate
 from bclightning.rows import Labelled
 from bclightning.scoring.calibration import fit_calibration
+from bclightning.seeding import derive_seed, seeded
 from bclightning.settings.job import JobSettings
 
 Examples = PixelExamples | TextExamples
@@ -63,7 +63,7 @@ class FineTuning:
         reader = self.preprocessing.reader
         clips = reader is not None and reader.frames is not None
         classes = len(partition.loaded.classes)
-        self.recipe = Recipe.of(settings, len(self.training), classes, clips, network, backbone.pretrained)
+        self.recipe = FineTuneRecipe.of(settings, len(self.training), classes, clips, network, backbone.pretrained)
         self.start = _prepared(network, self.training, self.recipe, settings)
         context.say(announcement(backbone, partition.loaded))
         context.say(f"Fine-tuning on {len(self.training):,} rows for each method: {self.recipe}")
@@ -205,7 +205,7 @@ def _examples(
     return Preprocessing(loaded.kind, reader=reader), train, held_out
 
 
-def _prepared(network: nn.Module, train: Examples, recipe: Recipe, settings: JobSettings) -> ScaledBackbone:
+def _prepared(network: nn.Module, train: Examples, recipe: FineTuneRecipe, settings: JobSettings) -> ScaledBackbone:
     """Run a few training batches without learning, to scale the features and start BatchNorm's statistics."""
     device = device_of(settings.trainer)
     order = np.random.default_rng(settings.seed).permutation(len(train))[: _PROBE_BATCHES * recipe.batch_size]
@@ -214,7 +214,7 @@ def _prepared(network: nn.Module, train: Examples, recipe: Recipe, settings: Job
         rows, *texts, _ = train.collate([train[index] for index in indices])
         return _unscaled(network, rows.to(device), *texts)
 
-    with seeded(device, settings.seed, "probe"):
+    with seeded(derive_seed(settings.seed, "probe"), device):
         network.to(device).eval()
         _freeze_unused(network, features_of(order[:2]))
         network.train()

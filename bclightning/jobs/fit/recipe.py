@@ -22,7 +22,7 @@ _SGD_FACTOR = 10
 
 
 @dataclass(frozen=True)
-class Recipe:
+class FineTuneRecipe:
     """One job's settings for fine-tuning, with none left at auto. They are the same for all of its methods.
 
     Attributes:
@@ -46,7 +46,7 @@ class Recipe:
     @classmethod
     def of(
         cls, settings: JobSettings, rows: int, classes: int, clips: bool, network: nn.Module, pretrained: bool
-    ) -> "Recipe":
+    ) -> "FineTuneRecipe":
         """For `rows` training rows, and the backbone's `network` as it starts."""
         encoder = settings.encoder
         optimizer = settings.optimizer
@@ -67,9 +67,8 @@ class Recipe:
             head_lr=_or(optimizer.lr, factor * head_lr(classes, steps)),
             backbone_lr=_or(encoder.lr, _or(optimizer.lr, factor * backbone_lr(network, pretrained))),
             weight_decay=_or(optimizer.l2, 0.05 if optimizer.name == "adamw" else 0.0001),
-            fused=not trainer.more.get(
-                "gradient_clip_val"
-            ),  # under mixed precision, Lightning cannot clip a fused step
+            # Under mixed precision, Lightning cannot clip a fused step.
+            fused=not trainer.more.get("gradient_clip_val"),
         )
 
     def configure(self, groups: list[dict[str, Any]], lr: float) -> dict[str, Any]:

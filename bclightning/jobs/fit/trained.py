@@ -1,7 +1,6 @@
 """What all methods that train in Lightning share: resuming, and turning the trained module into a model."""
 
 import copy
-import io
 import math
 import warnings
 from collections.abc import Iterable, Sequence
@@ -13,7 +12,7 @@ from torch import nn
 
 from bclightning.distributed import decided_by_first, on_first
 from bclightning.errors import DataWarning
-from bclightning.files import write_bytes
+from bclightning.files import write_torch
 from bclightning.jobs.context import JobContext
 from bclightning.jobs.encoded import Encoded
 from bclightning.jobs.fit.loop import fit
@@ -22,6 +21,7 @@ from bclightning.jobs.verdict import LEAST_GAIN
 from bclightning.methods import method_named
 from bclightning.models.layers import with_affine_output
 from bclightning.plugin import BiasCorrectedModule, ImbalancedDataModule
+from bclightning.plugin.callbacks.evaluation_metrics import SCORE
 from bclightning.rows import Labelled
 from bclightning.scoring.calibration import Calibration, fit_calibration
 from bclightning.scoring.priors import shift_logits
@@ -34,9 +34,8 @@ def loss_arguments(method: str, settings: JobSettings) -> dict[str, Any]:
     entry = method_named(method)
     if entry.takes_loss:
         # A new one each time, so that no fit inherits the state of another.
-        return {
-            "loss": instantiate(settings.loss, "loss") if is_target(settings.loss) else copy.deepcopy(settings.loss)
-        }
+        loss = instantiate(settings.loss, "loss") if is_target(settings.loss) else copy.deepcopy(settings.loss)
+        return {"loss": loss}
     return {} if entry.on_logits else {"guards": settings.guards}
 
 
@@ -59,9 +58,7 @@ def train_or_resume(
 
     fit(module, data, settings.trainer, context, name, done and done.with_suffix(".ckpt"), report, **options)
     if done:
-        buffer = io.BytesIO()
-        torch.save(module.state_dict(), buffer)
-        on_first(lambda: write_bytes(done, buffer.getvalue()))
+        on_first(lambda: write_torch(done, module.state_dict()))
     if context.fold is not None:  # the job's result keeps no fold's curves
         report()
 
@@ -108,7 +105,7 @@ def warn_if_cut_short(fitted: Iterable[FittedMethod]) -> None:
 
 def _cut_short(one: FittedMethod) -> bool:
     """Whether the last epoch validated best, and the last tenth of the epochs still gained enough to matter."""
-    losses = [epoch["val/balanced_bce"] for epoch in one.history if "val/balanced_bce" in epoch]
+    losses = [epoch[SCORE] for epoch in one.history if SCORE in epoch]
     if len(losses) < 2 or one.best_epoch != one.history[-1]["epoch"]:
         return False
     return min(losses[: -math.ceil(len(losses) / 10)]) - losses[-1] > LEAST_GAIN

@@ -1,14 +1,12 @@
 """From the settings under `trainer.` to the Trainer of one fit."""
 
 import copy
-import io
 import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
@@ -18,7 +16,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, TorchEl
 
 from bclightning.distributed import world_size
 from bclightning.errors import InputError
-from bclightning.files import atomic
+from bclightning.files import write_torch
 from bclightning.jobs.devices import check_trainer, device_of
 from bclightning.settings.job import TrainerSettings
 from bclightning.settings.targets import instantiate, is_target
@@ -130,7 +128,4 @@ class _AtomicFiles(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         if "://" in str(path):
             return super().save_checkpoint(checkpoint, path, storage_options)
-        buffer = io.BytesIO()  # writing to a file, torch would hide a full disk behind an error of its own
-        torch.save(checkpoint, buffer)
-        with atomic(Path(path), "wb") as file:
-            file.write(buffer.getbuffer())
+        write_torch(Path(path), checkpoint)

@@ -1,11 +1,8 @@
 """What the callbacks may ask of a step."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from bclightning.plugin.candidates import CandidateModule
@@ -13,7 +10,6 @@ from bclightning.plugin.data import ImbalancedDataModule
 from bclightning.plugin.data.schema import plain_labels
 from bclightning.plugin.inputs import NetworkInputs
 from bclightning.rows import Labelled
-from bclightning.seeding import derive_seed
 
 
 class TrainingStep(ABC):
@@ -63,21 +59,3 @@ class TrainingStep(ABC):
         if self._indexed:
             return inputs, labels
         return inputs, self.module.schema.indices(plain_labels(labels))
-
-
-@contextmanager
-def seeded(device: torch.device, *parts: int | str) -> Iterator[None]:
-    """Draws from torch's global stream that depend on `parts` alone. The user's stream is left as it was."""
-    seed = derive_seed(*parts)
-    accelerator: Any = None if device.type in ("cpu", "meta") else torch.get_device_module(device)
-    host_state = torch.get_rng_state()
-    torch.default_generator.manual_seed(seed)
-    if accelerator is not None:
-        device_state = accelerator.get_rng_state(device)
-        accelerator.manual_seed(seed)
-    try:
-        yield
-    finally:
-        torch.set_rng_state(host_state)
-        if accelerator is not None:
-            accelerator.set_rng_state(device_state, device)

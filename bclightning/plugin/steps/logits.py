@@ -12,8 +12,9 @@ from bclightning.losses import make_criterion
 from bclightning.methods import method_named
 from bclightning.plugin.candidates import CandidateModule, candidate_logits
 from bclightning.plugin.data import ImbalancedDataModule, WeightedBatch
-from bclightning.plugin.steps.base import TrainingStep, seeded
+from bclightning.plugin.steps.base import TrainingStep
 from bclightning.rows import Labelled
+from bclightning.seeding import derive_seed, seeded
 
 
 class LogitStep(TrainingStep):
@@ -49,7 +50,7 @@ class LogitStep(TrainingStep):
         rows = self._logits(batch)
         if module.trainer.world_size > 1:
             rows = _of_all_ranks(rows)
-        with seeded(module.device, self.data.seed, "loss", module.current_epoch, batch_idx):
+        with seeded(derive_seed(self.data.seed, "loss", module.current_epoch, batch_idx), module.device):
             losses = self._apply_criterion(rows)
         if self._logs_delta0:
             self._add_delta0(getattr(self.criterion, "delta0", None))
