@@ -37,9 +37,11 @@ _BOUNDS_FILE = "bounds.safetensors"
 
 @dataclass(frozen=True)
 class SavedModel:
+    """One method's whole model, from a user's inputs to scores: what a job tests, saves and serves."""
+
     method: str
     classes: Sequence[Any]
-    """The user's labels, largest class first."""
+    """The user's labels, largest class first. Of two, the second is the positive one."""
     prevalence: Sequence[float]
     """Each class's share of the training rows."""
     class_weights: Sequence[float]
@@ -47,7 +49,7 @@ class SavedModel:
     preprocessing: Preprocessing
     head: nn.Sequential
     threshold: float | None = None
-    """With two classes, the rarer one is predicted where `score_balanced` is above this."""
+    """With two classes, the positive one is predicted where `score_balanced` is above this."""
     bounds: Bounds | None = None
 
     @torch.no_grad()
@@ -76,7 +78,7 @@ class SavedModel:
 
     def probabilities(self, balanced: Tensor, prior: Prior) -> np.ndarray:
         if isinstance(prior, float) and len(self.classes) == 2:
-            prior = [1 - prior, prior]  # a user's split may leave the rare class the larger in training
+            prior = [1 - prior, prior]  # a user's split may leave the positive class the larger in training
         ratio = class_ratio(prior, self.prevalence)
         return shift_logits(balanced, [1.0] * len(ratio), ratio).softmax(1).numpy()
 

@@ -1,10 +1,12 @@
 """Independent random streams, each a function of the seed and of what it is for."""
 
+import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 from hashlib import blake2b
 from typing import Any
 
+import numpy as np
 import torch
 
 
@@ -36,3 +38,17 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
         torch.set_rng_state(host_state)
         if accelerator is not None:
             accelerator.set_rng_state(device_state, device)
+
+
+@contextmanager
+def same_random_state() -> Iterator[None]:
+    """Leave the random streams of Python, NumPy and torch as they were, whatever is drawn or seeded inside."""
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
+    torch_state = torch.get_rng_state()
+    try:
+        yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+        torch.set_rng_state(torch_state)

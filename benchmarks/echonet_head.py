@@ -31,13 +31,13 @@ def main() -> None:
     for seed in range(arguments.seeds):
         common = ["+experiment=echonet", f"seed={seed}", *overrides]
         settings = train_settings(common)
-        host = JobContext(cache_dir=settings.cache_path)
-        loaded = load(settings, host)
-        host = replace(host, data_key=data_fingerprint(loaded, settings.encoder))
+        context = JobContext(cache_dir=settings.cache_path)
+        loaded = load(settings, context)
+        context = replace(context, data_key=data_fingerprint(loaded, settings.encoder))
         for name, recipe in RECIPES.items():
             for rho, method in [(1.0, "weighted"), (1.0, "bc"), (0.2, "bc")]:
                 own = train_settings([*common, *recipe, f"rho={rho}"])
-                contest = fit(encode(partitions(loaded, own)[0], own, host), own, method).outcome.contest
+                contest = fit(encode(partitions(loaded, own)[0], own, context), own, method).outcome.contest
                 rows.append((name, f"{method}, rho {rho}", contest.best[contest.leader]["score"]))
     print(
         pd.DataFrame(rows, columns=["recipe", "model", "bce"])

@@ -56,10 +56,8 @@ def train_settings(overrides: list[str]) -> TrainSettings:
 
 
 def fit(inputs: Encoded, settings: TrainSettings, method: str, *callbacks: Callback) -> BiasCorrectedModule:
-    module, trainer = (
-        head_module(inputs, settings, method, None),
-        quiet_trainer(callbacks=list(callbacks), **settings.trainer.arguments()),
-    )
+    module = head_module(inputs, settings, method, None)
+    trainer = quiet_trainer(callbacks=list(callbacks), **settings.trainer.arguments())
     trainer.fit(module, head_data(inputs, settings))
     return module
 

@@ -9,8 +9,8 @@ output: predictions.csv # the CSV file to write
 id: null # the column that names each row; null: the identifier columns seen in training, else the row number
 image_column: path # for a table of image or video paths
 skip_bad_files: false # true: images and videos that cannot be read get empty scores
-prevalence: null # of the rare class, for `probability`; null: as in training
-threshold: null # the rare class is predicted where score_balanced is above this; null: the model's own
+prevalence: null # of the positive class, for `probability`; null: as in training
+threshold: null # the positive class is predicted where score_balanced is above this; null: the model's own
 
 hydra:
   job:

@@ -20,8 +20,8 @@ data: # for every kind of data
   folds: null # test every row once, in this many folds, and save a model of all rows; null: one split
 
 decision: # at most one aim for the threshold; with none, both classes count alike
-  recall: null # the share of rare cases to catch
-  precision: null # the share of flagged rows that must be rare
+  recall: null # the share of positive cases to catch
+  precision: null # the share of flagged rows that must be positive
   cost_ratio: null # the cost of a missed case over that of a false alarm
   share: null # the share of all rows that can be reviewed
 

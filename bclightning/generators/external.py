@@ -15,7 +15,7 @@ from bclightning.errors import InputError
 from bclightning.generators.base import FitContext, Generator, whole_number
 from bclightning.generators.resampling import Bootstrap
 from bclightning.generators.searchable import Resampling
-from bclightning.seeding import derive_seed
+from bclightning.seeding import derive_seed, same_random_state
 
 POOL_ROWS = 10_000
 POOL_VALUES = 1 << 25
@@ -149,16 +149,10 @@ def _seeded_copy(model: Any, seed: int) -> Any:
 @contextmanager
 def _global_seed(seed: int) -> Iterator[None]:
     """Seed the global streams of Python, NumPy and torch, and put them back afterwards."""
-    python_state = random.getstate()
-    numpy_state = np.random.get_state()
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with torch.random.fork_rng(gpus, device_type="cuda"):
+    with same_random_state(), torch.random.fork_rng(gpus, device_type="cuda"):
         random.seed(seed)
         np.random.seed(seed)
         for stream in (torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)):
             stream.manual_seed(seed)
-        try:
-            yield
-        finally:
-            random.setstate(python_state)
-            np.random.set_state(numpy_state)
+        yield

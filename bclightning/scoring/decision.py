@@ -1,4 +1,4 @@
-"""From what the user must achieve to a threshold on the rare class's balanced score."""
+"""From what the user must achieve to a threshold on the positive class's balanced score."""
 
 import difflib
 import math
@@ -28,8 +28,8 @@ class Decision:
     """The aim of a threshold. At most one is set, and a decision without any is false.
 
     Attributes:
-        recall: The share of the rare class to catch.
-        precision: The share of flagged rows that must be of the rare class.
+        recall: The share of the positive class to catch.
+        precision: The share of flagged rows that must be of the positive class.
         cost_ratio: The cost of a missed case over that of a false alarm.
         share: The share of all rows that can be reviewed.
     """
@@ -77,7 +77,7 @@ class Decision:
 
 
 class Threshold(NamedTuple):
-    """The rare class is predicted where its balanced score exceeds `value`. `note` tells the user how it was found."""
+    """The positive class is predicted where its balanced score exceeds `value`. `note` says how it was found."""
 
     value: float
     met: bool
@@ -107,10 +107,10 @@ def choose_threshold(
     """The threshold that serves `decision` on new rows.
 
     Args:
-        scores: The rare class's balanced probabilities, for rows that the model was not trained on.
-        positive: Which of those rows are of the rare class.
+        scores: The positive class's balanced probabilities, for rows that the model was not trained on.
+        positive: Which of those rows are of the positive class.
         weights: The rows' weights; only their ratios within a class matter.
-        prevalence: The rare class's share of real rows, which the held-out rows need not have.
+        prevalence: The positive class's share of real rows, which the held-out rows need not have.
     """
     if not decision:
         return Threshold(0.5, True, "The threshold 0.5 treats both classes alike.")

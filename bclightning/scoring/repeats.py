@@ -20,10 +20,10 @@ from bclightning.scoring.selection import rarest_units, unit_errors
 
 _BUNDLES = 100
 
-Record = Mapping[str, Any]
+SamplingRecord = Mapping[str, Any]
 """What `sampling_record` returns."""
 
-Terms = Sequence[tuple[float, Record | None, str]]
+Terms = Sequence[tuple[float, SamplingRecord | None, str]]
 """A sum of methods' test losses, as (factor, the job's record, method). A paired gain has the factors 1 and -1."""
 
 
@@ -74,7 +74,7 @@ def sampling_record(
     }
 
 
-def design_of(records: Sequence[Record | None]) -> Design:
+def design_of(records: Sequence[SamplingRecord | None]) -> Design:
     """A job of the first two releases may have no record, or one without errors."""
     known = [record for record in records if record is not None]
     if len(known) < len(records) or not known:
@@ -113,7 +113,7 @@ def seed_interval(values: Sequence[float], terms: Sequence[Terms]) -> Interval:
     return Interval(mean, mean - half_width, mean + half_width)
 
 
-def paired_error(record: Record | None, method: str, baseline: str) -> float:
+def paired_error(record: SamplingRecord | None, method: str, baseline: str) -> float:
     """The standard error, over one job's test rows, of the difference between two methods' losses."""
     if record is None or "errors" not in record:
         return math.nan

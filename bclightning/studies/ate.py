@@ -14,7 +14,7 @@ from bclightning.causal import treatment_effect
 from bclightning.errors import DataWarning, RunawayWarning
 from bclightning.methods import OBJECTIVES
 from bclightning.studies import figures
-from bclightning.studies.base import Scores, Study
+from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import ahead
 from bclightning.studies.samples import FAMILIES
 
@@ -34,7 +34,7 @@ def draw_rows(family: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return rows, rng.binomial(1, expit(INTERCEPT + rows.sum(1))), rng.normal(1 + rows @ SLOPES)
 
 
-def _replicate(family: str, seed: int) -> Scores:
+def _replicate(family: str, seed: int) -> ReplicateScores:
     data = draw_rows(family, seed)
     scores = {}
     for name, (method, restore) in VARIANTS.items():
@@ -64,7 +64,7 @@ class AverageEffect(Study):
     )
     together = 1
 
-    def simulate(self, setting: str, seeds: Sequence[int]) -> list[Scores]:
+    def simulate(self, setting: str, seeds: Sequence[int]) -> list[ReplicateScores]:
         return [_replicate(setting, seed) for seed in seeds]
 
     def summarise(self, results: pd.DataFrame) -> pd.DataFrame:

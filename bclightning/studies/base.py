@@ -13,7 +13,7 @@ from bclightning.seeding import derive_seed
 from bclightning.studies.claims import Claim
 from bclightning.studies.summary import Published, summarise
 
-Scores = dict[str, dict[str, float]]
+ReplicateScores = dict[str, dict[str, float]]
 """One replicate's figures, by method and metric."""
 
 
@@ -50,7 +50,7 @@ class Study(ABC):
         self.seed = seed
 
     @abstractmethod
-    def simulate(self, setting: str, seeds: Sequence[int]) -> Sequence[Scores]:
+    def simulate(self, setting: str, seeds: Sequence[int]) -> Sequence[ReplicateScores]:
         """Run a replicate for each seed."""
 
     @abstractmethod

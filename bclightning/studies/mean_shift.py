@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bclightning.generators import SMOTE
 from bclightning.studies import figures
-from bclightning.studies.base import Scores, Study
+from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import ahead, matches
 from bclightning.studies.descent import Recipe, fit_together
 from bclightning.studies.samples import FAMILIES, Sample, split_sample
@@ -53,7 +53,7 @@ class MeanShift(Study):
         ahead("bc_paper has a higher F-beta than syn", "f_beta", "bc_paper vs syn"),
     )
 
-    def simulate(self, setting: str, seeds: Sequence[int]) -> list[Scores]:
+    def simulate(self, setting: str, seeds: Sequence[int]) -> list[ReplicateScores]:
         samples = [draw_sample(setting, seed) for seed in seeds]
         smote = fit_together(samples, Recipe(), SMOTE(k=15), RATE)
         copies = fit_together(samples, Recipe(), "bootstrap", RATE, ["syn"])

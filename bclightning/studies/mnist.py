@@ -14,7 +14,7 @@ from bclightning.data.mnist import read_mnist
 from bclightning.errors import InputError
 from bclightning.generators import Perturbed
 from bclightning.studies import figures
-from bclightning.studies.base import Scores, Study
+from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import ahead
 from bclightning.studies.descent import Recipe, fit_together
 from bclightning.studies.samples import Sample, class_labels, split_sample
@@ -63,7 +63,7 @@ class Mnist(Study):
         images, digits = read_mnist(self.root, self.cache_dir)
         return images, digits.numpy()
 
-    def simulate(self, setting: str, seeds: Sequence[int]) -> list[Scores]:
+    def simulate(self, setting: str, seeds: Sequence[int]) -> list[ReplicateScores]:
         samples = [draw_sample(*self._images, int(setting), seed) for seed in seeds]
         return [
             {method: fit.scores(sample.test) for method, fit in fits.items()}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bclightning.generators import SMOTE
 from bclightning.studies import figures
-from bclightning.studies.base import Scores, Study
+from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import ahead
 from bclightning.studies.descent import Recipe, fit_together
 from bclightning.studies.samples import Sample, SamplePart, class_labels, labelled
@@ -18,10 +18,10 @@ PREVALENCE = 0.05
 RATE = 0.5
 RECIPE = Recipe(epochs=500, rate=0.05, weight_decay=1e-4, hidden=(12, 12), intercept=True)
 
-Shape = Callable[[int, np.random.Generator], np.ndarray]
+ShapeSampler = Callable[[int, np.random.Generator], np.ndarray]
 
 
-def _cloud(centre: tuple[float, float], spread: tuple[float, float], correlation: float = 0.0) -> Shape:
+def _cloud(centre: tuple[float, float], spread: tuple[float, float], correlation: float = 0.0) -> ShapeSampler:
     covariance = np.outer(spread, spread) * [[1, correlation], [correlation, 1]]
     return lambda count, rng: rng.multivariate_normal(centre, covariance, count, method="cholesky")
 
@@ -39,7 +39,7 @@ def _band(count: int, rng: np.random.Generator) -> np.ndarray:
     return np.column_stack([rng.uniform(-3, 3, count), rng.normal(0, 0.4, count)])
 
 
-SHAPES: dict[str, tuple[Shape, Shape]] = {  # majority, minority
+SHAPES: dict[str, tuple[ShapeSampler, ShapeSampler]] = {  # majority, minority
     "crossing": (_cloud((0, 0), (1, 1), 0.9), _cloud((0, 0), (1, 1), -0.9)),
     "ring": (_ring, _cloud((0, 0), (1, 0.25))),
     "unequal": (_cloud((0, 0), (1, 1)), _cloud((1.5, 1.5), (1.5, 1.5))),
@@ -68,7 +68,7 @@ class Nonlinear(Study):
     claims = (ahead("bc_paper has a higher F-beta than syn", "f_beta", "bc_paper vs syn"),)
     together = 20
 
-    def simulate(self, setting: str, seeds: Sequence[int]) -> list[Scores]:
+    def simulate(self, setting: str, seeds: Sequence[int]) -> list[ReplicateScores]:
         samples = [draw_sample(setting, seed) for seed in seeds]
         return [
             {method: fit.scores(sample.test, 1 / PREVALENCE) for method, fit in fits.items()}

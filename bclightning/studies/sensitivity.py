@@ -19,7 +19,7 @@ from bclightning.rows import Labelled
 from bclightning.scoring.priors import shift_logits
 from bclightning.scoring.selection import balanced_mean
 from bclightning.studies import figures
-from bclightning.studies.base import Scores, Study
+from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import ahead, matches, shrinks
 from bclightning.studies.samples import SamplePart, class_labels, labelled
 from bclightning.studies.summary import publish
@@ -54,7 +54,7 @@ def draw_rows(gamma: float, majority: int, minority: int, rng: np.random.Generat
     return labelled(rows, labels)
 
 
-def _replicate(gamma: float, seed: int) -> Scores:
+def _replicate(gamma: float, seed: int) -> ReplicateScores:
     rng = np.random.default_rng(seed)
     counts = (MAJORITY, MINORITY), (MAJORITY // 3, MINORITY // 3), (TEST_ROWS, TEST_ROWS)
     train, validation, test = (Labelled(*draw_rows(gamma, *part, rng)) for part in counts)
@@ -89,7 +89,7 @@ class Sensitivity(Study):
         shrinks("That gain shrinks as gamma grows", "balanced_bce", GAIN),
     )
 
-    def simulate(self, setting: str, seeds: Sequence[int]) -> list[Scores]:
+    def simulate(self, setting: str, seeds: Sequence[int]) -> list[ReplicateScores]:
         return [_replicate(float(setting), seed) for seed in seeds]
 
     def draw(self, figure: Figure, summary: pd.DataFrame) -> None:

@@ -12,7 +12,7 @@ from scipy.special import expit
 from bclightning.generators import SMOTE
 from bclightning.methods import OBJECTIVES
 from bclightning.studies import figures
-from bclightning.studies.base import Scores, Study
+from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import ahead, matches
 from bclightning.studies.descent import DescentFit, Recipe, fit_together
 from bclightning.studies.samples import FAMILIES, Sample, split_sample
@@ -61,7 +61,7 @@ class SigmoidBernoulli(Study):
     )
     together = 50
 
-    def simulate(self, setting: str, seeds: Sequence[int]) -> list[Scores]:
+    def simulate(self, setting: str, seeds: Sequence[int]) -> list[ReplicateScores]:
         samples = [draw_sample(setting, seed) for seed in seeds]
         return [
             {method: _scores(fit) for method, fit in fits.items()}

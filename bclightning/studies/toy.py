@@ -14,7 +14,7 @@ from bclightning.generators.base import FitContext
 from bclightning.methods import OBJECTIVES
 from bclightning.objective import Guards, bias_corrected_loss, class_logits, sample_losses
 from bclightning.studies import figures
-from bclightning.studies.base import Scores, Study
+from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import matches
 from bclightning.studies.descent import Recipe, fit_together
 from bclightning.studies.samples import Sample, SamplePart, class_labels, labelled
@@ -87,7 +87,7 @@ class Toy(Study):
         matches("The two biases are equal", "bias_gap", "delta1_minus_delta0"),
     )
 
-    def simulate(self, setting: str, seeds: Sequence[int]) -> list[Scores]:
+    def simulate(self, setting: str, seeds: Sequence[int]) -> list[ReplicateScores]:
         samples = [draw_sample(seed) for seed in seeds]
         generator = ShrunkMean(float(setting))
         return [
@@ -95,7 +95,7 @@ class Toy(Study):
             for sample, fits in zip(samples, fit_together(samples, RECIPE, generator), strict=True)
         ]
 
-    def _biases(self, sample: Sample, generator: ShrunkMean) -> Scores:
+    def _biases(self, sample: Sample, generator: ShrunkMean) -> ReplicateScores:
         """Δ̂₀ as in training, and Δ̂₁ with test rows for the minority rows that training never sees."""
         batch = Batches(sample.augment(generator), "bc_paper", Guards()).batch(0, 0)
         *real, synthetic, correction, majority = _best_losses(batch.inputs, batch.labels).split(batch.sizes)

@@ -13,13 +13,13 @@ from torch.utils.data import DataLoader, default_collate
 
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.plugin.data import items
-from bclightning.plugin.data.items import Key
+from bclightning.plugin.data.items import LabelKey
 from bclightning.plugin.data.loaders import already_collated
 from bclightning.plugin.data.samplers import BatchIndices, Shard, ShardedBatchSampler, interleaved
 from bclightning.plugin.data.schema import LABEL_KEYS, DataSchema, check_class_numbers, plain_labels
 from bclightning.plugin.data.source import RowSource, first_of_each_class, index_labels
 from bclightning.rows import encode_labels
-from bclightning.seeding import derive_seed
+from bclightning.seeding import derive_seed, same_random_state
 
 PARTS = ("train", "val", "test")
 SAMPLES = 5
@@ -51,7 +51,7 @@ class DatasetBatches:
     def __getitem__(self, indices: BatchIndices) -> Any:
         repeats = indices.repeats or [0] * len(indices.positions)
         batch = []
-        with items.same_random_state():
+        with same_random_state():
             for position, repeat in zip(indices.positions, repeats, strict=True):
                 if indices.seed is not None:
                     _seed_transforms(indices.seed, position, repeat)
@@ -87,7 +87,7 @@ class DatasetSource(RowSource):
     def __init__(
         self,
         datasets: Mapping[str, Any],
-        label: Key | None,
+        label: LabelKey | None,
         labels: Any,
         collate_fn: Collate | None,
         loader_options: Mapping[str, Any],
@@ -161,9 +161,9 @@ class DatasetSource(RowSource):
     def loader_options(self, cuda: bool) -> dict[str, Any]:
         return {"pin_memory": cuda, **self._options}
 
-    def _add(self, part: str, dataset: Any, label: Key | None, given_labels: Any, collate: Collate) -> None:
+    def _add(self, part: str, dataset: Any, label: LabelKey | None, given_labels: Any, collate: Collate) -> None:
         items.check_dataset(dataset, part)
-        with items.same_random_state():
+        with same_random_state():
             first = dataset[0]
         key = items.label_key(first, label)
         if given_labels is not None:
@@ -253,7 +253,7 @@ def _by_part(labels: Any) -> Mapping[str, Any]:
     return {"train": labels}
 
 
-def _checked_labels(given: Any, dataset: Any, key: Key | None, part: str) -> np.ndarray:
+def _checked_labels(given: Any, dataset: Any, key: LabelKey | None, part: str) -> np.ndarray:
     labels = np.asarray(given.cpu() if isinstance(given, Tensor) else given).reshape(-1)
     if len(labels) != len(dataset):
         raise InputError(f"labels has {len(labels):,} for the {len(dataset):,} items of {part}. They must match.")

@@ -1,34 +1,18 @@
 """The items of a user's Dataset: where their label is, and all labels without decoding every item."""
 
-import random
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, Subset, TensorDataset
 
 from bclightning.errors import InputError, listing
 from bclightning.plugin.data.schema import LABEL_KEYS, plain_labels
+from bclightning.seeding import same_random_state
 
-Key = int | str
+LabelKey = int | str
 """A dict's key, or a position in a tuple."""
-
-
-@contextmanager
-def same_random_state() -> Iterator[None]:
-    """Leave the random streams of Python, NumPy and torch as they were, whatever a transform draws."""
-    python_state = random.getstate()
-    numpy_state = np.random.get_state()
-    torch_state = torch.get_rng_state()
-    try:
-        yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-        torch.set_rng_state(torch_state)
 
 
 def check_dataset(dataset: Any, name: str) -> None:
@@ -70,7 +54,7 @@ def class_numbers(dataset: Any, labels: Sequence[Any] = ()) -> dict[str, int] | 
     return dict(zip(map(str, numbers), plain_labels(numbers.values()), strict=True))
 
 
-def label_key(item: Any, label: Key | None) -> Key | None:
+def label_key(item: Any, label: LabelKey | None) -> LabelKey | None:
     """The key or position of an item's label, or None if it has none. Only a pair's is ever assumed."""
     if isinstance(item, Mapping):
         keys = LABEL_KEYS if label is None else (label,)
@@ -90,7 +74,7 @@ def label_key(item: Any, label: Key | None) -> Key | None:
     )
 
 
-def read_labels(dataset: Any, key: Key, samples: int) -> np.ndarray:
+def read_labels(dataset: Any, key: LabelKey, samples: int) -> np.ndarray:
     """Every item's label. The items are decoded only if there is no other way."""
     listed = confirmed_labels(dataset, key, samples)
     if listed is not None:
@@ -99,7 +83,7 @@ def read_labels(dataset: Any, key: Key, samples: int) -> np.ndarray:
         return np.asarray([_single_label(dataset[position][key], key) for position in range(len(dataset))])
 
 
-def confirmed_labels(dataset: Any, key: Key, samples: int) -> np.ndarray | None:
+def confirmed_labels(dataset: Any, key: LabelKey, samples: int) -> np.ndarray | None:
     """The labels that the dataset lists, if about `samples` of its items agree."""
     listed = _listed_labels(dataset, key)
     if listed is None or first_disagreement(dataset, key, listed, samples) is not None:
@@ -107,7 +91,7 @@ def confirmed_labels(dataset: Any, key: Key, samples: int) -> np.ndarray | None:
     return listed
 
 
-def first_disagreement(dataset: Any, key: Key, labels: np.ndarray, samples: int) -> int | None:
+def first_disagreement(dataset: Any, key: LabelKey, labels: np.ndarray, samples: int) -> int | None:
     """An item with another label than `labels` gives it, among evenly spaced ones and the first of some classes."""
     evenly_spaced = np.linspace(0, len(labels) - 1, samples, dtype=int)
     firsts = np.unique(labels.astype(str), return_index=True)[1][:samples]
@@ -118,7 +102,7 @@ def first_disagreement(dataset: Any, key: Key, labels: np.ndarray, samples: int)
     return None
 
 
-def label_in_batch(batch: Any, labels: list[Any], likely: list[Key]) -> Key:
+def label_in_batch(batch: Any, labels: list[Any], likely: list[LabelKey]) -> LabelKey:
     """Where `collate_fn` put these items' labels. It may rename, add and reorder, so they are looked for."""
     if not isinstance(batch, Mapping | tuple | list):
         raise InputError(f"collate_fn returned a {type(batch).__name__}. Return a tuple or a dict, with the labels.")
@@ -144,7 +128,7 @@ def _holds(member: Any, labels: list[Any]) -> bool:
         return False
 
 
-def _single_label(label: Any, key: Key) -> Any:
+def _single_label(label: Any, key: LabelKey) -> Any:
     size = label.numel() if isinstance(label, Tensor) else np.size(label)
     if size != 1:
         raise InputError(
@@ -155,7 +139,7 @@ def _single_label(label: Any, key: Key) -> Any:
     return plain_labels([np.asarray(label).item()])[0]
 
 
-def _listed_labels(dataset: Any, key: Key) -> np.ndarray | None:
+def _listed_labels(dataset: Any, key: LabelKey) -> np.ndarray | None:
     """The labels that a dataset holds beside its items."""
     if isinstance(dataset, Subset):
         whole = _listed_labels(dataset.dataset, key)
@@ -176,7 +160,7 @@ def _listed_labels(dataset: Any, key: Key) -> np.ndarray | None:
     return np.asarray([_single_label(transform(label), key) for label in labels.flatten().tolist()])
 
 
-def _label_list(dataset: Any, key: Key) -> Any:
+def _label_list(dataset: Any, key: LabelKey) -> Any:
     """What may be a dataset's labels, by the habits of torch, Hugging Face and torchvision."""
     if isinstance(dataset, TensorDataset) and isinstance(key, int) and key < len(dataset.tensors):
         return dataset.tensors[key]
