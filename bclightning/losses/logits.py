@@ -1,6 +1,8 @@
 """The correction on logits, as two losses that go wherever torch's go."""
 
+from collections.abc import Callable
 from numbers import Real
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +28,11 @@ class _CorrectedOnLogits(nn.Module):
         self.delta0 = torch.zeros((), device="cpu")
         self._counts = CountTable(counts)
         self._check = CountCheck(counts, argument)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Compiled code cannot keep the counts on the device itself, and would copy them there at every step.
+        self._counts.like(fn(torch.empty(0, device="cpu")).float())
+        return super()._apply(fn, recurse)
 
     @property
     def _torch_reduction(self) -> str:

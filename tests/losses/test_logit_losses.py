@@ -281,11 +281,12 @@ def test_activation_checkpointing_gives_the_same_gradient(kind, reentrant):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_it_follows_the_logits_to_a_device_without_float64(kind):
+@pytest.mark.parametrize("moved_to", ["cpu", DEVICE])
+def test_it_follows_the_logits_to_a_device_without_float64(kind, moved_to):
     criterion, logits, targets = fitted(kind, (3, 37, 41))
     expected = seeded(criterion, logits, targets)
     with simulated_device(float64=False):
-        found = seeded(criterion, logits.detach().to(DEVICE), targets.to(DEVICE)).cpu()
+        found = seeded(criterion.to(moved_to), logits.detach().to(DEVICE), targets.to(DEVICE)).cpu()
     torch.testing.assert_close(found, expected)
 
 
