@@ -4,7 +4,7 @@
 
 Both sides train timm's pretrained ResNet-18 on the same files, with the same workers, augmentation, batches, precision
 and optimiser, and validate after each epoch. Time is the CPU time of the process and its workers. Their epochs
-alternate in one run, and each side's first is left out.
+alternate in one run, and each side's first is left out. Neither writes a checkpoint, which a job does every 30 s.
 """
 
 import argparse
@@ -30,7 +30,6 @@ from torchvision.transforms import v2
 
 from bclightning.data.images import load_images
 from bclightning.data.loaded import Context
-from bclightning.jobs.context import JobContext
 from bclightning.jobs.devices import best_precision
 from bclightning.jobs.fit.recipe import augmentation
 from bclightning.jobs.job import run_job
@@ -120,7 +119,7 @@ def race(frame: pd.DataFrame, options: argparse.Namespace, scratch: Path) -> Non
     given["encoder"] = encoder | {"patience": None}
     alternate = Alternate(plain_epoch(drawn, read_settings(JobSettings, given)))
     trainer = {"max_epochs": options.epochs + 2, "precision": "auto", "accelerator": "cpu", "callbacks": [alternate]}
-    run_job(loaded, read_settings(JobSettings, given | {"trainer": trainer}), JobContext(resume_dir=scratch))
+    run_job(loaded, read_settings(JobSettings, given | {"trainer": trainer}))
     spans = np.diff(alternate.marks)[2:]
     plain = spans[:-1:2]
     ours = spans[1::2]
