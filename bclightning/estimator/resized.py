@@ -17,7 +17,8 @@ TRIAL_DRAWS = 3
 LAST_DRAWS = 16
 """With many classes, the synthetic rows for each real row of a class: to compare settings, and for the last fit."""
 FEWEST_ROWS = 50
-"""A smaller class gets as many draws as one of this size."""
+SHARED_ROWS = 1500
+"""A class gets at least the draws of one with the first number of rows, or with an equal part of the second."""
 
 
 def at_most(labels: Tensor, most: int, seed: int) -> Tensor:
@@ -96,4 +97,5 @@ class Resized(Augmentation):
         """No limit with two classes, or where the user has set a size."""
         if len(self.classes) == 2 or self.synthesis.synthetic_minority or self.synthesis.synthetic_majority:
             return math.inf
-        return multiple * max(self.whole.counts[label], FEWEST_ROWS, self.features // 2)
+        fewest = max(FEWEST_ROWS, SHARED_ROWS // len(self.classes), self.features // 2)
+        return multiple * max(self.whole.counts[label], fewest)
