@@ -174,12 +174,13 @@ def _classes(
     size = max(2, *(one.shape[1] for one in values.values()))
     if len(found) == size:
         return found
-    if all(label in range(size) for label in found):
-        return list(range(size))
     for one in given.values():
         if _has_named_columns(one) and one.shape[1] == size:
             written = {str(label): label for label in found}
             return _sorted([written.get(_class_name(column), _class_name(column)) for column in one])
+    # Labels 1 and 2 for three classes could as well be counted from 1.
+    if all(label in range(size) for label in found) and (size == 2 or 0 in found):
+        return list(range(size))
     if size == 2 and len(found) == 1 and positive is not None and all(one.shape[1] == 1 for one in values.values()):
         return [*found, positive] if found != [positive] else [f"not {positive}", positive]
     raise InputError(

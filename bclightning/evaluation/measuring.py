@@ -8,7 +8,7 @@ import numpy as np
 from bclightning.evaluation.cohort import Cohort, ScoredModel
 from bclightning.scoring.estimates import Interval
 from bclightning.scoring.intervals import difference_interval, draw_resamples, metric_interval
-from bclightning.scoring.metrics import METRICS, Scores
+from bclightning.scoring.metrics import METRICS, NEED_TWO_CLASSES, Scores
 from bclightning.scoring.resampled import Cases
 
 LEADING = {
@@ -26,8 +26,6 @@ LEADING = {
 """The metrics that are printed, and given for each class, with their titles."""
 
 TIERS = ("many", "medium", "few")
-
-_NEED_TWO_CLASSES = ("balanced_bce", "balanced_accuracy", "g_mean", "mcc")
 
 
 class Key(NamedTuple):
@@ -75,7 +73,7 @@ def measure(
             predictions = model.predictions if len(rows) == len(units) else model.predictions.select(rows)
             scores = Scores(predictions, cases.select(rows), counts)
             for title, metric, whose in wanted:
-                among = [] if title in _NEED_TWO_CLASSES and len(scores.present) < 2 else whose
+                among = [] if title in NEED_TWO_CLASSES and len(scores.present) < 2 else whose
                 figures[Key(name, subgroup, title)] = metric_interval(scores, metric, among)
                 if reference is not None:
                     key = Key(difference_name(name, first), subgroup, title)

@@ -13,6 +13,9 @@ from bclightning.synthesis import diagnostics
 from bclightning.synthesis.diagnostics import RowPair
 
 _DEFAULT_CAP = 4.0
+_ROWS_OF_ALL_CLASSES = 50_000
+"""Many classes share this many rows of each kind, since all of them and their logits are held at once."""
+_FEWEST_ROWS = 50
 
 
 class Bias(NamedTuple):
@@ -57,7 +60,9 @@ class _SyntheticRows:
 
     def __init__(self, encoded: Encoded) -> None:
         self.data = encoded.augmentation
-        self.most_rows = int(np.clip(CHUNK_VALUES // encoded.features.shape[1], 2000, 20_000))
+        by_width = int(np.clip(CHUNK_VALUES // encoded.features.shape[1], 2000, 20_000))
+        by_classes = max(_FEWEST_ROWS, _ROWS_OF_ALL_CLASSES // (len(self.data.counts) - 1))
+        self.most_rows = min(by_width, by_classes)
         self.units = encoded.units_of(encoded.partition.split.train)
         self._majority: dict[int | None, list[RowPair]] = {}
         self._minority: list[RowPair] | None = None

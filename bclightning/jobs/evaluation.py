@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bclightning.jobs.encoded import Encoded
 from bclightning.jobs.fitted import FittedMethod
-from bclightning.jobs.partitions import Partition
 from bclightning.jobs.row_scores import RowScores
 from bclightning.objective import sample_losses
 from bclightning.scoring.estimates import effective_count
-from bclightning.scoring.metrics import classification_metrics, ranking_metrics
+from bclightning.scoring.metrics import NEED_TWO_CLASSES, classification_metrics, ranking_metrics
 from bclightning.scoring.repeats import sampling_record
 from bclightning.scoring.selection import Estimate, balanced_mean
 
@@ -22,20 +22,21 @@ class Evaluation:
     """Every method's scores on one test set, or on all folds together.
 
     Args:
-        partition: Gives the rows' labels, weights and groups.
+        encoded: Gives the rows' labels and weights, and their units: the rows of a group, or copies of one row.
         scores: Each method's, for the same rows.
     """
 
-    def __init__(self, partition: Partition, scores: Mapping[str, RowScores]) -> None:
-        self.partition = partition
+    def __init__(self, encoded: Encoded, scores: Mapping[str, RowScores]) -> None:
+        self.encoded = encoded
+        self.partition = encoded.partition
         self.scores = scores
         self.rows = next(iter(scores.values())).rows.numpy()
-        self.labels = partition.labels_of(self.rows)
-        self.weights = partition.weights_of(self.rows)
-        self.groups = partition.groups_of(self.rows)
+        self.labels = self.partition.labels_of(self.rows)
+        self.weights = self.partition.weights_of(self.rows)
+        self.groups = encoded.units_of(self.rows)
 
     def within(self, rows: np.ndarray) -> "Evaluation":
-        return Evaluation(self.partition, {method: one.within(rows) for method, one in self.scores.items()})
+        return Evaluation(self.encoded, {method: one.within(rows) for method, one in self.scores.items()})
 
     def loss(self, logits: Tensor) -> Estimate:
         """The balanced BCE of (rows, classes) logits, with a standard error that counts groups."""
@@ -55,6 +56,7 @@ class Evaluation:
         figures["balanced_bce_se"] = self.loss(scores.scored).std_error
         figures["shifted_balanced_bce"] = self.loss(scores.balanced).value
         figures["uncalibrated_balanced_bce"] = self.loss(scores.uncalibrated).value
+        figures |= dict.fromkeys(self._undefined(scores.scored.shape[1]), math.nan)
         return {f"test_{name}": value for name, value in figures.items()}
 
     def sampling(self) -> dict[str, Any]:
@@ -83,6 +85,16 @@ class Evaluation:
             "flagged_units": self._units(flagged),
         }
 
+    def _undefined(self, classes: int) -> list[str]:
+        """The figures that a test set with a single class cannot give."""
+        present = self.labels.unique().tolist()
+        if len(present) > 1:
+            return []
+        names = [*NEED_TWO_CLASSES, "balanced_bce_se", "shifted_balanced_bce", "uncalibrated_balanced_bce"]
+        if classes == 2:
+            names += ["specificity"] if present == [1] else ["recall", "f1", "f_beta", "fowlkes_mallows", "jaccard"]
+        return names
+
     def _count(self, among: Tensor) -> float:
         return int(among.sum()) if self.weights is None else float(self.weights[among].sum())
 
@@ -102,7 +114,8 @@ def results_row(fitted: FittedMethod, tested: Mapping[str, float], bias: Mapping
     }
     figures = dict(tested)
     uncalibrated = figures.pop("test_uncalibrated_balanced_bce")
-    logits, labels, weights = fitted.held_out
+    unseen = np.flatnonzero(fitted.encoded.unseen(fitted.held_out_rows))
+    logits, labels, weights = fitted.held_out.select(torch.from_numpy(unseen))
     return {
         **leading,
         **figures,
@@ -110,7 +123,7 @@ def results_row(fitted: FittedMethod, tested: Mapping[str, float], bias: Mapping
         "strength": fitted.strength,
         "best_epoch": math.nan if fitted.best_epoch is None else fitted.best_epoch,
         "runaway": fitted.runaway,
-        "val_balanced_bce": fitted.loss,
+        "val_balanced_bce": balanced_mean(sample_losses(logits, labels), labels, weights).value,
         "test_uncalibrated_balanced_bce": uncalibrated,
         "threshold": math.nan if fitted.model.threshold is None else fitted.model.threshold,
         "val_roc_auc": ranking_metrics(logits, labels, weights=weights)["roc_auc"],

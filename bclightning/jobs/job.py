@@ -42,13 +42,13 @@ def run_job(
     fold_scores = [_test_fold(fold, settings, context, network) for fold in folds]
     if not is_first():
         return None
+    first = next(iter(fitted.values()))
     if folds:
         scores = {method: RowScores.pooled([fold[method] for fold in fold_scores]) for method in fitted}
         held_out = {method: one.balanced for method, one in scores.items()}
         held_out_rows = np.arange(len(loaded.labels))
     else:
         scores = _test(fitted, partition)
-        first = next(iter(fitted.values()))
         unseen = first.encoded.unseen(first.held_out_rows)
         held_out = {method: one.held_out.values[unseen] for method, one in fitted.items()}
         held_out_rows = first.held_out_rows[unseen]
@@ -57,7 +57,7 @@ def run_job(
         settings,
         fitted,
         _evidence(fitted, held_out, held_out_rows),
-        Evaluation(partition, scores),
+        Evaluation(first.encoded, scores),
         _fold_numbers(folds) if folds else None,
     )
 

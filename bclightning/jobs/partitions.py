@@ -130,6 +130,8 @@ def _named(loaded: Loaded, settings: JobSettings) -> Partition:
             f"The split holds {listing(sorted(set(names[parts.isna()].str.lower())))}. Mark every row as train, val or "
             "test. A further test set has the word test in its name, as in test_site2."
         )
+    if tuple(settings.fractions) != FRACTIONS:
+        warnings.warn("fractions has no effect, since the data names its own split.", DataWarning, stacklevel=2)
     description = "The data names its test rows."
     if set(parts) == {"train", "val"}:
         description = "The data names no test rows, so its validation rows are tested."

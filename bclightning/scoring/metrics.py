@@ -30,6 +30,9 @@ METRICS = (
 )
 """In the order of results.csv."""
 
+NEED_TWO_CLASSES = ("balanced_bce", "balanced_accuracy", "g_mean", "mcc")
+"""These are not reported for rows of a single class."""
+
 _OF_ALL_CLASSES = ("balanced_bce", "balanced_accuracy", "g_mean", "accuracy", "mcc")
 _ZERO_IF_UNDEFINED = ("recall", "precision", "f1", "f_beta", "fowlkes_mallows", "jaccard", "specificity", "npv")
 

@@ -199,3 +199,12 @@ def test_net_benefit_and_calibration_count_what_they_say():
 def test_the_commands_stub_does_not_hide_the_function():
     importlib.import_module("bclightning.evaluate")
     assert bclightning.evaluate is evaluate
+
+
+def test_labels_that_may_count_from_one_are_not_taken_for_column_numbers():
+    grades = np.resize([1, 2], 20)
+    probabilities = np.eye(3)[grades - 1] * 0.7 + 0.1
+    with pytest.raises(InputError, match="classes="):
+        evaluate(grades, probabilities)
+    table = evaluate(grades, pd.DataFrame(probabilities, columns=[1, 2, 3]), resamples=100).table
+    assert table.set_index("metric").loc["accuracy", "value"] == 1

@@ -75,6 +75,8 @@ def test_each_test_set_is_scored_by_its_name():
     assert result.rows[0]["test_roc_auc"] == table.loc["test", "test_roc_auc"] > 0.7
     assert table.loc["Site2_test", "test_roc_auc"] < 0.3
     assert np.isnan(table.loc["external", "test_roc_auc"])
+    assert table.loc["external", ["test_recall", "test_mcc", "test_balanced_bce"]].isna().all()
+    assert table.loc["external", "test_specificity"] > 0.3
     assert result.facts()["cohort"]["external"]["classes"] == {"0": 10, "1": 0}
 
 
@@ -160,3 +162,20 @@ def test_an_interrupted_job_takes_up_its_finished_folds(tmp_path):
 def test_rows_that_cannot_be_parted_as_asked_are_refused(labels, arguments, message):
     with pytest.raises(InputError, match=message):
         parted(labels, **arguments)
+
+
+def test_copies_of_every_row_do_not_shrink_the_error_of_folds():
+    once, twice = (job(X.repeat(copies, 0), Y.repeat(copies), data={"folds": 3}).rows[0] for copies in (1, 2))
+    assert twice["test_balanced_bce_se"] == pytest.approx(once["test_balanced_bce_se"], rel=0.15)
+
+
+def test_validation_rows_that_copy_training_rows_do_not_enter_the_validation_loss():
+    split = np.resize(["train", "train", "train", "val", "test"], len(Y))
+    rows = np.r_[np.arange(len(Y)), np.flatnonzero(split == "train")[:60]]
+    with pytest.warns(DataWarning, match="duplicates"):
+        result = job(X[rows], Y[rows], split=[*split, *["val"] * 60], **LOOP)
+    fitted = result.fitted["weighted"]
+    logits = fitted.held_out.values[torch.from_numpy(fitted.held_out_rows < len(Y))]
+    labels = Y[split == "val"]
+    losses = -logits.log_softmax(1).numpy()[np.arange(len(labels)), labels]
+    assert result.rows[0]["val_balanced_bce"] == pytest.approx(pd.Series(losses).groupby(labels).mean().mean())

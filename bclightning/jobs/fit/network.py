@@ -176,6 +176,8 @@ class ScaledBackbone(nn.Module):
 def _check_settings(loaded: Loaded, settings: JobSettings) -> None:
     if loaded.weights is not None:
         raise InputError("Fine-tuning takes no weights for rows. Leave out data.weight, or use encoder=pretrained.")
+    if settings.rho != 1 and not any(method_named(name).synthesises for name in settings.methods):
+        raise InputError("rho is for synthetic rows, and none of these methods makes any. Add syn or bc to methods.")
     for name in ("generation_size", "synthetic_minority", "synthetic_majority"):
         if getattr(settings, name) is not None:
             raise InputError(

@@ -59,7 +59,7 @@ def shared_resnet(
             if is_first():
                 entry.write(stored)
                 checkpoint.unlink(missing_ok=True)
-    context.on_history("encoder", json.loads(stored.pop(_HISTORY).numpy().tobytes()))
+    context.on_history(context.named("encoder"), json.loads(stored.pop(_HISTORY).numpy().tobytes()))
     with torch.device("meta"):
         network = ResNet18(backbone.channels)
     network.load_state_dict(stored, assign=True)
@@ -99,6 +99,7 @@ def _train(
 
     encoder = settings.encoder
     context.say(f"Training the encoder on {len(split.train):,} images ({settings.trainer.precision})")
+    split = split._replace(test=split.test[:0])  # a fold's test part may lack a class
     data = ImbalancedDataModule(pixels, labels, None, seed=settings.seed, batch_size=encoder.batch_size, split=split)
     module = encoder_module(network, len(data.classes), encoder, settings.trainer.more.get("gradient_clip_val"))
     fit(
@@ -106,8 +107,8 @@ def _train(
         data,
         settings.trainer,
         context,
-        "Encoder",
+        context.named("Encoder"),
         checkpoint,
-        lambda: context.on_history("encoder", module.history),
+        lambda: context.on_history(context.named("encoder"), module.history),
     )
     return module.history
