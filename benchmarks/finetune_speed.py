@@ -105,8 +105,8 @@ class Alternate(Callback):
 
 
 def sample(frame: pd.DataFrame, rows: int, file: Path) -> pd.DataFrame:
-    drawn = frame.sample(rows, random_state=0).sort_values("code")
-    drawn["split"] = np.resize(["train", "val", "train", "test", "train"], rows)
+    drawn = frame.sample(rows, random_state=0)
+    drawn["split"] = np.array(["train", "val", "test", "train", "train"])[drawn.groupby("code").cumcount() % 5]
     drawn.to_csv(file, index=False)
     return drawn
 
