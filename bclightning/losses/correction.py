@@ -16,7 +16,9 @@ MOST_PAIRS = 16
 MOVED_LOGITS = 16_384
 """Each row draws as many pairs as keep a batch's moves within this many logits, and at least one."""
 LARGEST_MOVE = 40.0
-"""The exponential of twice this fits in float32."""
+"""The exponential of twice this fits in float32. A larger move is taken for a mask's."""
+MASKED_LOGIT = 100.0
+"""A label's logit that is this far from 0 was set by a mask, and says nothing of how its class spreads."""
 LARGEST_LOGIT = 1e4
 
 
@@ -36,8 +38,8 @@ def class_correction(logits: Tensor, labels: Tensor, purity: Tensor, counts: Ten
     # A shift of a whole row changes no loss, and taking it out keeps the exponentials small.
     shifts = highest[first] - highest[second]
     moves = logits.index_select(0, first).sub_(logits.index_select(0, second)).sub_(shifts[:, None])
-    # A class that is masked with a logit of minus infinity does not move.
-    moves = functional.hardtanh(moves.nan_to_num(0, 0, 0), -LARGEST_MOVE, LARGEST_MOVE)
+    # A class that is masked in one row of the pair does not move.
+    moves = moves.where(moves.detach().abs() < LARGEST_MOVE, 0)
     moves = moves.view(len(labels), -1, len(counts))
     # With both signs of a move, the terms with the row's label cancel, and the rise of the log partition is left.
     forth = (probabilities[:, None] * moves.exp()).sum(2)
@@ -67,7 +69,7 @@ def binary_correction(logits: Tensor, labels: Tensor, purity: Tensor, counts: Te
     positive_is_rare = counts[:, 1] < counts[:, 0]
     rare = labels == positive_is_rare
     for_rare = logits.where(positive_is_rare, -logits).where(purity > 0, 0).clamp(-LARGEST_LOGIT, LARGEST_LOGIT)
-    pair_variance = 2 * _variance(for_rare, purity * ~rare)
+    pair_variance = 2 * _variance(for_rare, purity * ~rare * (for_rare.detach().abs() < MASKED_LOGIT))
     move = (3 * pair_variance).clamp(min=1e-12).sqrt()
     adjusted = for_rare.detach() + (fewer / more).log()
     moved = functional.softplus(adjusted + move) + functional.softplus(adjusted - move)

@@ -34,7 +34,8 @@ def count_labels(
     Args:
         source: The labels themselves, a dataset, or a loader. A loader is run once, with its sampler. A dataset is
             read item by item, unless it lists its labels in `targets`, as those of torchvision do.
-        num_classes: Give it if the last classes may have no row.
+        num_classes: Give it if the last classes may have no row. With `multilabel`, 1 says that all entries are
+            of one label, as in (N, H, W) masks.
         multilabel: The labels are those of `BiasCorrectedBCE`: (N,) or (N, labels, ...), with NaN for unknown.
         ignore_index: A class index that is not counted.
         key: Where an item or a batch holds its labels: a key, a position, or a function of it. By default they are
@@ -45,7 +46,7 @@ def count_labels(
     """
     batches = _label_batches(source, key)
     if multilabel:
-        return _count_positives(batches)
+        return _count_positives(batches, num_classes)
     counts = torch.zeros(num_classes or 0, dtype=torch.long)
     for labels in batches:
         found = _class_indices(labels, ignore_index, num_classes).bincount(minlength=len(counts))
@@ -56,11 +57,14 @@ def count_labels(
     return counts
 
 
-def _count_positives(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+def _count_positives(batches: Iterable[Tensor], num_classes: int | None) -> tuple[Tensor, Tensor]:
     positives = []
     known = []
     for labels in batches:
-        by_label = labels[None] if labels.ndim == 1 else labels.transpose(0, 1).flatten(1)
+        single = labels.ndim == 1 or num_classes == 1
+        by_label = labels.reshape(1, -1) if single else labels.transpose(0, 1).flatten(1)
+        if num_classes not in (None, len(by_label)):
+            raise InputError(f"num_classes is {num_classes}, and there are {len(by_label)} labels. Correct it.")
         if ((by_label < 0) | (by_label > 1)).any():
             raise InputError("Some labels lie outside 0 to 1. Use 1 for positive, 0 for negative and NaN for unknown.")
         positives.append(by_label.double().nansum(1))
@@ -71,6 +75,10 @@ def _count_positives(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
 
 
 def _class_indices(labels: Tensor, ignore_index: int, num_classes: int | None) -> Tensor:
+    if labels.is_floating_point() and labels.ndim == 2 and labels.shape[1] > 1 and (labels.sum(1) == 1).all():
+        raise InputError(
+            "The labels are one-hot rows. Count their argmax, or pass key=lambda item: item[1].argmax(-1)."
+        )
     labels = labels.flatten().double()
     labels = labels[labels != ignore_index]
     wrong = (labels != labels.round()) | (labels < 0) | (labels >= (num_classes or math.inf))
@@ -87,9 +95,9 @@ def _label_batches(source: Any, key: Any) -> Iterator[Tensor]:
     """Tensors of labels whose first axis is the rows."""
     if key is None and (listed := _listed_labels(source)) is not None:
         yield _as_labels(listed)
-    elif isinstance(source, DataLoader) and source.batch_sampler is not None:
+    elif isinstance(source, DataLoader):
         for batch in source:
-            yield _as_labels(_labels_in(batch, key))
+            yield torch.atleast_1d(_as_labels(_labels_in(batch, key)))
     elif hasattr(source, "__len__") and hasattr(source, "__getitem__") and not isinstance(source, IterableDataset):
         for position in range(len(source)):
             yield _as_labels(_labels_in(source[position], key))[None]

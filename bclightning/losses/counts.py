@@ -24,6 +24,8 @@ def listed_numbers(given: Any) -> list[float]:
             given = given.tolist()
         if isinstance(given, Real):
             given = [given]
+        if isinstance(given, Mapping) and set(given) != set(range(len(given))):  # a Counter answers 0 for any key
+            return []
         listed = [given[index] for index in range(len(given))]
         numbers = [one.item() if hasattr(one, "item") else one for one in listed]
     except (LookupError, TypeError, ValueError, RuntimeError):

@@ -103,6 +103,9 @@ class BiasCorrectedCrossEntropy(_CorrectedOnLogits):
             raise InputError(f"label_smoothing is {label_smoothing!r}. Set it between 0 and 1.")
         self.class_counts = counts
         self.ignore_index = ignore_index
+        if 0 <= ignore_index < len(counts):  # its rows are never seen, so they are not expected either
+            expected = [0 if index == ignore_index else count for index, count in enumerate(counts)]
+            self._check = CountCheck([expected], "class_counts")
         self.label_smoothing = float(label_smoothing)
 
     def forward(self, logits: Tensor, targets: Tensor) -> Tensor:
@@ -118,11 +121,11 @@ class BiasCorrectedCrossEntropy(_CorrectedOnLogits):
         counted = counted_rows(targets, self.ignore_index)
         self.delta0 = logits.new_zeros(())
         if self._samples(logits):
-            sample = RowSample.of(logits)
+            sample = RowSample.of(logits, random=self.strength > 0)
             labels, purity = self._labels(targets, sample, logits.dtype)
             if self._check.active:
                 seen = torch.zeros_like(counts).index_add(0, labels, purity.sign())
-                self._check.add(seen[None] * sample.stride, len(logits))
+                self._check.add(seen[None] * sample.stride, min(len(logits), len(labels)))
             if self.strength > 0:
                 corrections = class_correction(sample.take(logits), labels, purity, counts)[:, None]
                 if self.reduction == "none":
@@ -190,13 +193,13 @@ class BiasCorrectedBCE(_CorrectedOnLogits):
         counted = (unknown.numel() - unknown.count_nonzero()).clamp(min=1)
         self.delta0 = by_label.new_zeros(())
         if self._samples(by_label):
-            sample = RowSample.of(by_label)
+            sample = RowSample.of(by_label, random=self.strength > 0)
             taken = sample.take(targets.detach())
             labels = taken > 0.5
             purity = taken.maximum(1 - taken).nan_to_num() ** PURITY_POWER * sample.inside[:, None]
             if self._check.active:
                 seen = (torch.stack([~labels, labels], 2) * purity.sign()[..., None]).sum(0)
-                self._check.add(seen * sample.stride, len(by_label))
+                self._check.add(seen * sample.stride, min(len(by_label), len(labels)))
             if self.strength > 0:
                 corrections = binary_correction(sample.take(by_label), labels, purity, counts)
                 loss = self._corrected(loss, corrections, sample, counted)

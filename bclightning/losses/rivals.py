@@ -42,7 +42,8 @@ class FocalLoss(nn.Module):
         weights = (counts.mean() / counts).view(-1, *[1] * (logits.ndim - 2))
         scores = logits.log_softmax(1)
         if self.gamma:
-            # The floor keeps the gradient finite at p = 1, where gamma is below 1.
+            # The floors keep the gradient finite for a masked class, and at p = 1 where gamma is below 1.
+            scores = scores.clamp(min=-1e30)
             scores = scores * (-scores.expm1()).clamp(min=1e-12) ** self.gamma
         if targets.is_floating_point():
             losses = -(weights * scores * targets).sum(1)

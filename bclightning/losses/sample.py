@@ -23,12 +23,14 @@ class RowSample(NamedTuple):
     inside: Tensor
 
     @classmethod
-    def of(cls, logits: Tensor) -> "RowSample":
+    def of(cls, logits: Tensor, random: bool = True) -> "RowSample":
+        """Without `random`, the first row of each run is taken."""
         rows = logits.shape[0] * math.prod(logits.shape[2:])
         stride = (rows + MOST_ROWS - 1) // MOST_ROWS
-        positions = torch.arange(0, rows, stride, device=logits.device)
-        if stride > 1:
-            positions = positions + torch.randint_like(positions, stride)
+        positions = torch.arange((rows + stride - 1) // stride, device=logits.device) * stride
+        if random and stride > 1:
+            # `randint` would make each stride a constant of a compiled graph of its own.
+            positions = positions + (torch.rand(positions.shape, device=logits.device) * stride).long()
         return cls(stride, positions.clamp(max=rows - 1), positions < rows)
 
     def take(self, values: Tensor) -> Tensor:

@@ -24,6 +24,9 @@ def at_least_float32(logits: Tensor) -> Tensor:
 def class_inputs(logits: Tensor, targets: Tensor, classes: int) -> tuple[Tensor, Tensor]:
     """(N, C, ...) logits in at least float32, and either long class indices or probabilities of the logits' type."""
     logits = at_least_float32(logits)
+    if logits.shape == (classes,):  # one row without a batch axis, as torch allows
+        logits = logits[None]
+        targets = targets[None]
     if logits.ndim < 2 or logits.shape[1] != classes:
         raise InputError(
             f"logits has shape {tuple(logits.shape)}, and class_counts has {classes} classes. Pass (N, {classes}) or "
@@ -56,12 +59,16 @@ def binary_inputs(logits: Tensor, targets: Tensor, labels: int, any_shape: bool)
     if labels == 1 and (any_shape or logits.ndim != 2):
         logits = torch.atleast_1d(logits)
         by_label = logits if logits.shape[1:2] == (1,) else logits[:, None]
+    elif logits.shape == (labels,):
+        by_label = logits[None]
+        targets = targets[None]
     elif logits.ndim >= 2 and logits.shape[1] == labels:
         by_label = logits
     else:
         raise InputError(
             f"logits has shape {tuple(logits.shape)}, and positives has {labels} counts. Pass (N, {labels}) or "
-            f"(N, {labels}, ...), with the labels on the second axis, and give one count for each label."
+            f"(N, {labels}, ...), with the labels on the second axis, where .movedim(-1, 1) puts them from the last. "
+            "Give one count for each label."
         )
     targets = torch.atleast_1d(targets)
     if labels == 1 and targets.ndim < by_label.ndim:
