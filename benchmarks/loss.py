@@ -151,6 +151,8 @@ def run(task: Task, method: str, seed: int) -> dict[str, float]:
 
 
 def cell(gaps: pd.Series, seeds: int) -> str:
+    if len(gaps) == 1:
+        return f"{gaps.mean():+.3f} (1 seed)"
     fewer = f" ({len(gaps)} seeds)" if len(gaps) < seeds else ""
     return f"{gaps.mean():+.3f} ± {gaps.sem():.3f}{fewer}"
 
