@@ -3,7 +3,7 @@ import re
 import runpy
 
 import pytest
-from support import ROOT, blobs, command
+from support import ROOT, command
 
 import bclightning
 
@@ -22,8 +22,6 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
 def test_python_examples_run(page, workdir):
     names = {"__name__": "example"}
-    if page.name == "README.md":  # its example leaves these to the reader
-        names |= dict(zip("Xy", blobs(), strict=True))
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert any("bclightning" in str(getattr(value, "__module__", "")) for value in names.values())

@@ -24,7 +24,7 @@ LEAST_GAIN = 5e-4
 CLASS_ROWS = 30_000
 SPLIT_ROWS = 5000
 TREE_CUTS = 320
-"""That a tree chooses among. In a narrow table with few rare rows, half as many do."""
+"""That a tree chooses among."""
 LEADING_COLUMNS = 12
 """In a wide table, half of a tree's cuts come from this many columns: those that led in the last survey."""
 SURVEY_ROUNDS = 5
@@ -93,7 +93,7 @@ class _Booster:
 
     def _candidates(self, rows: np.ndarray, slopes: np.ndarray, masses: np.ndarray) -> Cuts:
         if rows.shape[1] <= MANY_COLUMNS:
-            return self.cuts.some(min(max(self.sample // 4, TREE_CUTS // 2), TREE_CUTS), self.rng)
+            return self.cuts.some(TREE_CUTS, self.rng)
         if len(self.trees) % SURVEY_ROUNDS == 0:
             self.surveyed = self.cuts.some(SURVEY_CUTS * rows.shape[1], self.rng)
             ranked = self.surveyed.features[np.argsort(-root_gains(self.surveyed, rows, slopes, masses), kind="stable")]

@@ -21,8 +21,9 @@ def config(*overrides):
 def test_the_defaults_in_python_are_those_of_the_table_experiment():
     given = typed(TrainSettings, config("+experiment=table"))
     assert JobSettings(**{one.name: getattr(given, one.name) for one in fields(JobSettings)}) == replace(
-        JobSettings(), generator=given.generator
+        JobSettings(), generator=given.generator, data=given.data, loss=given.loss
     )
+    assert (given.positive, given.folds, given.has_loss) == (None, None, False)
     with pytest.raises(FrozenInstanceError):
         given.seed = 1
 
