@@ -30,13 +30,13 @@ plugins:
             inherited_members: true
             merge_init_into_class: true
             separate_signature: true
-            line_length: 100
+            line_length: 70
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             filters: ["!^_"]
 
 nav:
-  - index.md
+  - Start: index.md
   - Guides: [guides/loss.md, guides/study.md, guides/table.md]
   - Topics: [method.md, plugin.md, sweeps.md, deployment.md, causal.md, multitask.md]
   - Evidence: [results.md, scaling.md, paper.md]
@@ -45,7 +45,7 @@ nav:
       - reference/losses.md
       - reference/module.md
       - reference/configuration.md
-      - reference/keys.md
+      - Every config key: reference/keys.md
       - reference/backbones.md
       - reference/images.md
       - reference/tables.md

@@ -221,9 +221,10 @@ def bias_corrected_loss(
     Samples lie along the last axis, and leading axes are independent problems. `Guards` describes the keywords.
     The `delta0` that is returned is neither capped nor scaled. Alignment needs logits, so it is not offered here.
 
-    >>> result = bias_corrected_loss(*torch.tensor([[1.0, 3.0], [2.0, 2.0], [1.0, 2.0], [1.0, 1.0]]))
-    >>> result.loss.item(), result.delta0.item()
-    (2.25, 0.5)
+    Examples:
+        >>> result = bias_corrected_loss(*torch.tensor([[1.0, 3.0], [2.0, 2.0], [1.0, 2.0], [1.0, 1.0]]))
+        >>> result.loss.item(), result.delta0.item()
+        (2.25, 0.5)
     """
     groups = {
         "real": real,

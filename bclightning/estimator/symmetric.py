@@ -13,8 +13,9 @@ SPLIT_RIDGE = 0.3
 class Cuts(NamedTuple):
     """Questions of the form row[feature] > threshold. As a tree, they are its levels, the root's first.
 
-    >>> Cuts(np.array([1, 0]), np.array([0.5, 2.0])).leaves(np.array([[0, 0], [3, 0], [0, 1], [3, 1]])).tolist()
-    [0, 1, 2, 3]
+    Examples:
+        >>> Cuts(np.array([1, 0]), np.array([0.5, 2.0])).leaves(np.array([[0, 0], [3, 0], [0, 1], [3, 1]])).tolist()
+        [0, 1, 2, 3]
     """
 
     features: np.ndarray

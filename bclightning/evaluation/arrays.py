@@ -52,7 +52,7 @@ def evaluate(
         resamples: How often the groups are drawn anew.
         seed: Of those draws.
 
-    Example:
+    Examples:
         >>> y = [0] * 40 + [1] * 10
         >>> result = evaluate(y, [0.1] * 36 + [0.6] * 12 + [0.3] * 2)
         >>> result.table.set_index("metric").loc["recall", "value"].item()

@@ -28,8 +28,9 @@ class Borrowed(Generator):
         shrink: How much of a row's own deviation is kept: 1 is all of it, and 0 leaves the centroid.
         spread: How much of a lender's deviation is added.
 
-    >>> Borrowed(shrink=0.5, spread=0.87).fit(torch.eye(4), others=torch.randn(99, 4)).sample(100, seed=0).shape
-    torch.Size([100, 4])
+    Examples:
+        >>> Borrowed(shrink=0.5, spread=0.87).fit(torch.eye(4), others=torch.randn(99, 4)).sample(100, seed=0).shape
+        torch.Size([100, 4])
     """
 
     needs_others = True

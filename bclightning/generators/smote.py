@@ -21,8 +21,9 @@ class SMOTE(Generator):
 
     With weights, x and its neighbour are each drawn by theirs.
 
-    >>> SMOTE(k=2).fit(torch.eye(4)).sample(100, seed=0).shape
-    torch.Size([100, 4])
+    Examples:
+        >>> SMOTE(k=2).fit(torch.eye(4)).sample(100, seed=0).shape
+        torch.Size([100, 4])
     """
 
     reads_shares = True

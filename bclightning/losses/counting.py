@@ -26,10 +26,11 @@ def count_labels(
 ) -> Any:
     """Count the training labels, as the losses need them.
 
-    >>> count_labels([0, 0, 2, 0, -100])
-    tensor([3, 0, 1])
-    >>> count_labels(torch.tensor([[1, 0], [0, 0], [1, torch.nan]]), multilabel=True)
-    (tensor([2., 0.], dtype=torch.float64), tensor([3, 2]))
+    Examples:
+        >>> count_labels([0, 0, 2, 0, -100])
+        tensor([3, 0, 1])
+        >>> count_labels(torch.tensor([[1, 0], [0, 0], [1, torch.nan]]), multilabel=True)
+        (tensor([2., 0.], dtype=torch.float64), tensor([3, 2]))
 
     Args:
         source: The labels themselves, a dataset, or a loader. A loader is run once, with its sampler. A dataset is

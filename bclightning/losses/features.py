@@ -39,10 +39,11 @@ class BiasCorrectedLoss(nn.Module):
     weight 1 and adds no offset. `bias_corrected_loss` is the paper's formula. `BiasCorrectedCrossEntropy` needs only
     logits, and suits many classes, soft targets and dense targets, which this loss does not.
 
-    >>> criterion, head = BiasCorrectedLoss([9500, 500]), nn.Linear(8, 1)
-    >>> out = criterion(head, torch.randn(64, 8), torch.arange(64) < 8)
-    >>> out.loss.requires_grad, out.delta0.requires_grad
-    (True, False)
+    Examples:
+        >>> criterion, head = BiasCorrectedLoss([9500, 500]), nn.Linear(8, 1)
+        >>> out = criterion(head, torch.randn(64, 8), torch.arange(64) < 8)
+        >>> out.loss.requires_grad, out.delta0.requires_grad
+        (True, False)
 
     Args:
         class_counts: The training rows with label 0, 1, ... Batches must be drawn from them without rebalancing.

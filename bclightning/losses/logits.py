@@ -70,8 +70,9 @@ class BiasCorrectedCrossEntropy(_CorrectedOnLogits):
     grows. It is 0 in a batch with no two rows of one class, in evaluation mode, and without gradients. Pairs are drawn
     from torch's random stream, as dropout is. This form is not the paper's, and nothing is proved for it.
 
-    >>> criterion = BiasCorrectedCrossEntropy([9000, 900, 100])
-    >>> criterion(torch.randn(64, 3, requires_grad=True), torch.arange(64) % 3).backward()
+    Examples:
+        >>> criterion = BiasCorrectedCrossEntropy([9000, 900, 100])
+        >>> criterion(torch.randn(64, 3, requires_grad=True), torch.arange(64) % 3).backward()
 
     Args:
         class_counts: The training rows (or pixels, or tokens) with label 0, 1, ..., as `count_labels` gives them.
@@ -152,8 +153,9 @@ class BiasCorrectedBCE(_CorrectedOnLogits):
     Each label is a two-class case of `BiasCorrectedCrossEntropy`. Its pairs are those of its commoner class, and they
     enter by their variance, so that no pair is drawn. One gate serves all labels.
 
-    >>> criterion = BiasCorrectedBCE(positives=[500, 40, 7], rows=10_000)
-    >>> criterion(torch.randn(2, 3, requires_grad=True), torch.tensor([[1, 0, 0], [0, torch.nan, 1]])).backward()
+    Examples:
+        >>> criterion = BiasCorrectedBCE(positives=[500, 40, 7], rows=10_000)
+        >>> criterion(torch.randn(2, 3, requires_grad=True), torch.tensor([[1, 0, 0], [0, torch.nan, 1]])).backward()
 
     Args:
         positives: The positive training rows (or pixels, or tokens) of each label, or one number for one label.

@@ -17,8 +17,9 @@ class Bounds(NamedTuple):
     In a column that hardly varied in training, a new row can lie thousands of standard deviations out. A linear model
     is then certain about it, and that one row can outweigh all others in a loss.
 
-    >>> Bounds.around(torch.tensor([[1.0], [3.0]])).apply(torch.tensor([[-50.0], [4.0], [50.0]])).flatten().tolist()
-    [-1.0, 4.0, 5.0]
+    Examples:
+        >>> Bounds.around(torch.tensor([[1.0], [3.0]])).apply(torch.tensor([[-50.0], [4.0], [50.0]])).flatten().tolist()
+        [-1.0, 4.0, 5.0]
     """
 
     low: Tensor

@@ -84,7 +84,7 @@ def calibrate(
         positive: Of two classes, the one that a single `prevalence` and the `decision` are of.
         sample_weight: (rows,) how much each row counts.
 
-    Example:
+    Examples:
         >>> y = torch.arange(200) % 10 == 0
         >>> logits = torch.randn(200) + 2 * y - 1
         >>> calibrator = calibrate(logits, y, prevalence=0.02, decision={"recall": 0.9})

@@ -29,8 +29,9 @@ def find_copies(rows: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
         rows: (rows, ...) numbers.
         labels: (rows,) class indices.
 
-    >>> find_copies(np.array([[1.5, 2], [0, 7], [1.5, 2]]), np.array([1, 0, 1])).tolist()
-    [0, 1, 0]
+    Examples:
+        >>> find_copies(np.array([[1.5, 2], [0, 7], [1.5, 2]]), np.array([1, 0, 1])).tolist()
+        [0, 1, 0]
     """
     if len(rows) < 2:
         return None

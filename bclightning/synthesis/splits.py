@@ -75,8 +75,9 @@ def time_split(times: np.ndarray, fractions: Sequence[float], groups: np.ndarray
 def part_of(name: Any) -> str | None:
     """Which of `Split`'s fields a user's name means. One with the word "test" or "external" is a further test set.
 
-    >>> [part_of(name) for name in ("Valid", "site2_test", "external", "latest")]
-    ['val', 'test', 'test', None]
+    Examples:
+        >>> [part_of(name) for name in ("Valid", "site2_test", "external", "latest")]
+        ['val', 'test', 'test', None]
     """
     plain = str(name).strip().lower()
     if plain in PARTS:
