@@ -9,7 +9,7 @@ import pandas as pd
 from bclightning.data.image_files import CLIPS, read_all, wanted_reader
 from bclightning.data.loaded import Context, Loaded, existing_path
 from bclightning.data.tables import ReadOptions, find_column, numeric_column, read_labels, read_table
-from bclightning.data.tabular import take_roles
+from bclightning.data.tabular import take_roles, written_groups
 from bclightning.errors import InputError, listing
 
 PHANTOM_NOTICE = (
@@ -67,6 +67,7 @@ def load_echonet(
         notice=PHANTOM_NOTICE if is_phantom else "",
         restricted=not is_phantom,
         reader=reader,
+        written_groups=written_groups(frame.iloc[kept], group),
     )
 
 

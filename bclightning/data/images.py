@@ -12,7 +12,7 @@ from bclightning.data.repeats import warn_of_repeated_ids
 from bclightning.data.tables import find_column, read_labels, read_table
 from bclightning.data.tables.cells import fold
 from bclightning.data.tables.columns import column_list
-from bclightning.data.tabular import take_roles, take_times_and_weights
+from bclightning.data.tabular import take_roles, take_times_and_weights, written_groups
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.rows import MAX_CLASSES
 
@@ -64,6 +64,7 @@ def load_images(
     rows, reader, kept = read_all(context, files, reader, None if skip_bad_images else "data.skip_bad_images")
     frame = frame.iloc[kept].copy()
     times, weights = take_times_and_weights(frame, target, split, group, time, weight)
+    written = written_groups(frame, group)
     target, split_names, groups = take_roles(frame, target, split, group)
     warn_of_repeated_ids(frame.drop(columns=target), groups)
     if source.is_dir():
@@ -83,6 +84,7 @@ def load_images(
         times=times,
         weights=weights,
         reader=reader,
+        written_groups=written,
     )
 
 

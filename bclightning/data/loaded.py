@@ -79,6 +79,8 @@ class Loaded:
     """How much each row counts: 0 or more."""
     reader: PixelReader | None = None
     """How the files are read, with the channels that they have and at `data.size`."""
+    written_groups: np.ndarray | None = None
+    """The groups in the user's own spelling, for outputs. `groups` ignore letter case."""
 
     def reader_for(self, channels: int | None = None, size: int | None = None) -> PixelReader:
         """The reader for a model of these images or videos, which may want another shape."""

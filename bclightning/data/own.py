@@ -16,7 +16,7 @@ from bclightning.data.image_files import CLIPS, digest_of, wanted_reader
 from bclightning.data.loaded import Context, ImageFiles, Loaded
 from bclightning.data.pictures import picture_values
 from bclightning.data.tables import Labels, read_labels
-from bclightning.data.tabular import take_roles
+from bclightning.data.tabular import take_roles, written_groups
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.rows import MAX_CLASSES
 from bclightning.seeding import seeded
@@ -84,6 +84,7 @@ def load_dataset(
         )
         warnings.warn(message, DataWarning, stacklevel=2)
     reader = replace(reader, channels=int(found["channels"].max()))
+    written = written_groups(found, "group" if "group" in found else None)
     _, split_names, groups = take_roles(
         found, "target", *(role if role in found else None for role in ("split", "group"))
     )
@@ -93,7 +94,17 @@ def load_dataset(
         rows = torch.stack([reader.draw(sources[row]) for row in range(len(sources))])
     identifiers = [str(row) for row in range(len(sources))]
     return Loaded(
-        name, reader.kind, rows, labels.codes, labels.names, "label", identifiers, split_names, groups, reader=reader
+        name,
+        reader.kind,
+        rows,
+        labels.codes,
+        labels.names,
+        "label",
+        identifiers,
+        split_names,
+        groups,
+        reader=reader,
+        written_groups=written,
     )
 
 

@@ -35,6 +35,7 @@ def load_table(
     categorical = column_list(categorical)
     frame = read_table(file, context.read, text_columns=text, level_columns=categorical)
     times, weights = take_times_and_weights(frame, target, split, group, time, weight)
+    written = written_groups(frame, group)
     target, split_names, groups = take_roles(frame, target, split, group)
     most = rows.MAX_CLASSES if context.stream and text else limits.MAX_CLASSES  # a language model takes many classes
     labels = read_labels(frame.pop(target), exact=fold(target) in map(fold, categorical), most=most)
@@ -55,6 +56,7 @@ def load_table(
         kinds,
         times=times,
         weights=weights,
+        written_groups=written,
     )
 
 
@@ -71,6 +73,10 @@ def take_roles(
         None if split_names is None else split_names.to_numpy(),
         None if groups is None else groups.to_numpy(),
     )
+
+
+def written_groups(frame: pd.DataFrame, group: str | None) -> np.ndarray | None:
+    return None if group is None else frame[find_column(frame, group, "data.group")].to_numpy()
 
 
 def take_times_and_weights(

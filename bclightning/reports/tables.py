@@ -51,7 +51,7 @@ def ranking_tables(ranking: pd.DataFrame) -> list[TextTable]:
     tables = []
     for dataset, rows in ranking.groupby("dataset", sort=False):
         columns = {"rank": map(str, rows["rank"]), "setting": rows["swept"], "its method": rows["method"]}
-        gaps = _gain_columns("above the first", rows["loss_gap"], rows["gap_low"], rows["gap_high"])
+        gaps = _gain_columns("test loss above the first", rows["loss_gap"], rows["gap_low"], rows["gap_high"])
         title = f"dataset={dataset}: the swept settings, ranked by their balanced BCE on validation rows"
         tables.append(_table(title, [columns, _score_columns(rows), gaps]))
     return tables

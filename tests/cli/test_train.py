@@ -55,10 +55,11 @@ def test_a_resaved_table_gives_the_same_results(patients):
 
 
 def test_folds_groups_and_a_positive_class_reach_the_outputs(patients, workdir):
-    patients.assign(family=np.arange(300) // 5).to_csv("patients.csv", index=False)
+    families = [f"Family{row // 5}" for row in range(300)]
+    patients.assign(family=families).to_csv("patients.csv", index=False)
     table = train("run", *SOLVED, "data.group=Family", "data.folds=3", "data.positive=Well")
     tested = pd.read_csv("run/predictions.csv")
-    assert list(tested["group"]) == list(np.arange(300) // 5)
+    assert list(tested["group"]) == families
     assert set(tested["fold"]) == {1, 2, 3}
     assert set(tested.groupby("group")["fold"].nunique()) == {1}
     pooled = roc_auc_score(tested["label"] == "well", tested["probability_weighted"])

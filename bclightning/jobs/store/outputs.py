@@ -54,7 +54,7 @@ def predictions_table(result: JobResult) -> pd.DataFrame:
         later[f"probability_{method}"] = scores.risk.softmax(1).numpy()[shown]
         later[f"prediction_{method}"] = names[predicted]
     if loaded.groups is not None:
-        columns["group"] = loaded.groups[rows]
+        columns["group"] = (loaded.groups if loaded.written_groups is None else loaded.written_groups)[rows]
     if result.folds is not None:
         columns["fold"] = result.folds[rows]
     if result.test_sets:
