@@ -13,6 +13,8 @@ from support import ROOT, TABLE, command, free_port, mlflow_process, mlflow_runs
 from bclightning.errors import InputError
 from bclightning.saved import FORMAT_VERSION, load_model
 
+pytestmark = pytest.mark.slow
+
 STORED = ROOT / "tests/fixtures/job-v1"
 
 
@@ -100,9 +102,9 @@ def test_a_newer_or_damaged_model_is_refused(workdir):
         load_model(folder)
 
 
-@pytest.mark.slow
-def test_mlflow_serves_the_chosen_model_on_raw_columns(patients):
-    chosen = train("run", *TABLE, "methods=[weighted,bc]", tracking=True)["val_balanced_bce"].idxmin()
+def test_mlflow_serves_the_chosen_model_on_raw_columns(patients, workdir):
+    train("run", *TABLE, "methods=[weighted,bc]", tracking=True)
+    chosen = json.loads((workdir / "run/job.json").read_text())["chosen"]
     (run,) = (run for run in mlflow_runs()[1] if run.data.tags["chosen"] == "True")
     port = free_port()
 

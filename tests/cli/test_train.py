@@ -11,11 +11,12 @@ from support import ROOT, TABLE, command, mlflow_runs, python, results, train
 from bclightning.methods import OBJECTIVES
 from bclightning.saved import load_model
 
+pytestmark = pytest.mark.slow
+
 SOLVED = [*TABLE[:3], "methods=[weighted]", "optimizer.l2=0.01"]
 """The cheapest job there is."""
 
 
-@pytest.mark.slow
 def test_the_default_run_learns_and_logs(workdir, mlflow_store, capsys):
     table = train("run", "trainer.max_epochs=10", "tracking.log_model=false", tracking=True)
     header = (workdir / "run/results.csv").read_text().split(",")[:8]
@@ -188,7 +189,6 @@ def test_a_mistake_gets_a_short_message(patients, capsys, mistake, message):
 
 
 @pytest.mark.parametrize("argument", ["--help", "rhoo=1", "methods=[best]"])
-@pytest.mark.slow
 def test_help_and_typos_are_answered_without_torch(workdir, argument):
     finished = python("-X", "importtime", "-m", "bclightning.train", argument)
     assert finished.returncode == (argument != "--help")
@@ -213,7 +213,6 @@ def test_the_score_of_guessing_follows_the_number_of_classes(workdir, capsys):
     assert "scores log K" in (workdir / "run/report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.slow
 def test_the_wheel_runs_outside_the_checkout(patients, workdir):
     built = python("-m", "hatchling", "build", "-t", "wheel", "-d", workdir / "dist", cwd=ROOT)
     assert built.returncode == 0, built.stderr

@@ -30,6 +30,8 @@ from bclightning.settings.job import JobSettings
 from bclightning.synthesis.splits import Split
 from bclightning.tracking.serving import _load_pyfunc
 
+pytestmark = pytest.mark.slow
+
 SCANS = ["+experiment=images", "data.path=scans", "encoder=pretrained", "methods=[weighted,syn]"]
 
 
@@ -145,21 +147,18 @@ def test_an_encoder_with_nothing_to_encode_is_refused(notes):
         compare(notes[["age"]], np.arange(120) % 5 == 0, encoder={"enabled": True, "name": "bert"})
 
 
-@pytest.mark.slow
 def test_gradients_can_be_clipped_under_bf16(scans):
     settings = ["data.size=16", "encoder.max_epochs=1", "encoder.precision=bf16-mixed", "+trainer.gradient_clip_val=1"]
     found = train("run", *SCANS[:2], *settings, "trainer.max_epochs=3", "methods=[weighted]")
     assert found.loc["weighted", "test_roc_auc"] > 0.8
 
 
-@pytest.mark.slow
 def test_two_ranks_share_the_images_and_give_the_one_process_scores(scans):
     for name, trainer in {"alone": "default", "two": "ddp_cpu"}.items():
         train(name, *SCANS, "encoder.name=vit", "encoder.batch_size=9", f"trainer={trainer}", f"cache_dir={name}-cache")
     pd.testing.assert_frame_equal(*(pd.read_csv(f"{name}/predictions.csv") for name in ("alone", "two")), atol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.download
 def test_a_real_encoder_is_pinned_and_works_offline_with_an_empty_hub_cache(scans, workdir, monkeypatch):
     assert train("run", *SCANS, "encoder.size=28").loc["syn", "test_roc_auc"] > 0.95

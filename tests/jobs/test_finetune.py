@@ -27,6 +27,8 @@ from bclightning.settings.fields import read_settings
 from bclightning.settings.job import JobSettings
 from bclightning.tracking.serving import _load_pyfunc
 
+pytestmark = pytest.mark.slow
+
 OWN = {"network": {"_target_": "tiny_encoders.small_cnn"}, "size": 8}
 
 
@@ -65,7 +67,6 @@ def assert_saved_model_gives_the_reported_scores(fitted, inputs, rows, folder):
     torch.testing.assert_close(found, fitted.logits_of(rows), atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_each_kind_of_method_trains_its_own_backbone_from_the_same_start(scans, tmp_path):
     starts = []
     train_or_resume = fine_tuning.train_or_resume
@@ -206,7 +207,6 @@ def test_a_setting_that_does_not_suit_the_data_is_refused(scans, encoder, words)
         run_job(scans, settings_of(encoder=encoder))
 
 
-@pytest.mark.slow
 def test_the_command_trains_on_clips_and_its_models_predict_and_serve_what_it_reported(workdir):
     vit(workdir / "vit")
     clips = ["data.phantom_videos=40", "data.frames=4", "encoder.name=vit", "encoder.size=16"]
@@ -223,7 +223,6 @@ def test_the_command_trains_on_clips_and_its_models_predict_and_serve_what_it_re
     np.testing.assert_allclose(served["score_balanced"], tested["score_balanced_bc_logits"], atol=1e-4)
 
 
-@pytest.mark.slow
 def test_two_ranks_train_the_weights_of_one(folder, workdir):
     """The model has neither BatchNorm nor dropout, and a pooler that its features do not use."""
     from transformers import ViTModel
