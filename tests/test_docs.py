@@ -47,7 +47,7 @@ def test_the_example_experiment_composes(workdir, capsys):
 def test_the_page_of_keys_is_current():
     written = runpy.run_path(str(ROOT / "docs/tools/config_keys.py"))["page"]()
     assert (ROOT / "docs/reference/keys.md").read_text("utf-8") == written, "Run: make docs"
-    assert "| `decision.recall` | `null` | the share of" in written
+    assert "| `decision.recall` | `null` | the share of positive cases to catch |" in written
 
 
 def test_the_reference_lists_every_exported_name():
