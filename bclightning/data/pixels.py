@@ -18,6 +18,14 @@ from bclightning.data.videos import VideoFrames
 from bclightning.errors import InputError
 
 
+def read_pixels(source: Path | bytes, kind: str, size: int, bits: int = 16) -> Tensor:
+    """An image, or a video's first frame in grey, as (1 or 3, size, size) values from 0 to 255.
+
+    `bits` is how many of a 16-bit image's are in use.
+    """
+    return as_pixels(decode(source, kind), size, Brightness(bits))
+
+
 def as_pixels(values: np.ndarray, size: int, brightness: Brightness) -> Tensor:
     """What `decode` gave, from 0 to 255 and as a square: uint8, or float16 if it has more than 8 bits."""
     pixels = resized(torch.from_numpy(brightness.shown(values)), size)

@@ -11,20 +11,15 @@ import tifffile
 import torch
 from PIL import Image, ImageOps
 
-from bclightning.data.brightness import Brightness
 from bclightning.data.images import load_images
 from bclightning.data.loaded import Context
-from bclightning.data.pixels import BadFile, as_pixels, decode
+from bclightning.data.pixels import BadFile, decode, read_pixels
 from bclightning.errors import DataWarning
 
 RAMP = np.arange(0, 256, 4, dtype=np.uint8).reshape(8, 8)
 STROKE = np.zeros((8, 8), np.uint8)
 STROKE[2:6, 1:3] = 1
 DEEP = np.random.default_rng(0).integers(4096, size=(8, 6, 3), dtype=np.uint16)
-
-
-def read_pixels(file, kind, size):
-    return as_pixels(decode(file, kind), size, Brightness(16))
 
 
 def saved(values, kind="PNG", mode=None, **options):
