@@ -76,7 +76,7 @@ class Store:
             tags = [RunTag(*tag) for tag in (_versions() | record.tags).items()]
         self.client.log_batch(run_id, metrics, params, tags)
         if (results or "n_train" in record.params) and (dataset := _dataset(record)):
-            self.client.log_inputs(run_id, [DatasetInput(dataset, [InputTag("mlflow.data.context", "training")])])
+            self._log_dataset(run_id, dataset)
 
     def finish(self, run_id: str, record: Record, folder: Path) -> None:
         for name, target in record.artifacts.items():
@@ -93,6 +93,14 @@ class Store:
 
     def end(self, run_id: str, status: str, time: int | None = None) -> None:
         self.client.set_terminated(run_id, status, time)
+
+    def _log_dataset(self, run_id: str, dataset: Dataset) -> None:
+        """An experiment's runs share one record of a data set, which MLflow looks for and then adds, with no lock."""
+        inputs = [DatasetInput(dataset, [InputTag("mlflow.data.context", "training")])]
+        try:
+            self.client.log_inputs(run_id, inputs)
+        except MlflowException:  # another process added it between the two, and it is found now
+            self.client.log_inputs(run_id, inputs)
 
     def _find(self, experiment_id: str, key: str) -> list[Run]:
         if not key.replace("-", "").replace("_", "").isalnum():

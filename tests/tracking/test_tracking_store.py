@@ -9,6 +9,9 @@ from unittest import mock
 
 import pytest
 from mlflow.exceptions import MlflowException
+from mlflow.store.tracking.dbmodels.models import SqlDataset
+from sqlalchemy import event
+from sqlalchemy.orm import Session
 from support import ROOT, mlflow_runs
 
 from bclightning.errors import DataWarning, InputError
@@ -80,6 +83,25 @@ def test_a_released_record_gets_its_data_set_and_every_column_of_the_view(mlflow
     assert {"test/balanced_bce", "test/roc_auc", "method", "generator", "rho"} <= {name for _, name in columns}
     assert all(name in getattr(run.data, kind) for kind, name in columns if kind != "attributes")
     assert f"/#/experiments/{run.info.experiment_id}/runs?viewStateShareKey=bclightning" in sending.directions()
+
+
+def test_two_jobs_that_log_one_new_data_set_at_once_both_finish(mlflow_store, workdir):
+    params = {"dataset": "patients", "data_fingerprint": "a1b2"}
+    others = [Record("other", "trial", params=params)]
+
+    def come_first(session, *_):
+        """The other job adds the data set after this one has looked for it, and before this one adds it."""
+        if others and any(isinstance(row, SqlDataset) for row in session.new):
+            tracker(workdir).publish(others.pop())
+
+    event.listen(Session, "before_flush", come_first)
+    try:
+        tracker(workdir).publish(Record("run", "trial", params=params))
+    finally:
+        event.remove(Session, "before_flush", come_first)
+    runs = mlflow_runs()[1]
+    assert [run.info.status for run in runs] == ["FINISHED"] * 2
+    assert [run.inputs.dataset_inputs[0].dataset.digest for run in runs] == ["a1b2"] * 2
 
 
 def test_an_earlier_releases_view_is_ranked_by_validation_and_a_users_own_order_is_kept(mlflow_store, workdir):
