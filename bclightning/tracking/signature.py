@@ -1,5 +1,9 @@
 """A logged model's signature, which describes its columns and leaves reading them to the model."""
 
+import inspect
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -7,7 +11,6 @@ from typing import Any
 import pandas as pd
 from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
-from mlflow.pyfunc import scoring_server
 from mlflow.types.schema import AnyType, ColSpec, Schema
 
 from bclightning.data.tables import TableEncoder
@@ -36,26 +39,45 @@ def signature(description: dict[str, Any]) -> ModelSignature:
 
 @cache
 def leave_requests_whole(loader: str) -> None:
-    """Wrap two functions of MLflow, which has no switch for either. Other models are served as before.
+    """Wrap two of MLflow's inner functions, since it has no switch for either. Other models are served as before.
 
     For the models of `loader`, it would drop the columns that the signature spells in another letter case. And it
     refuses any CSV for a signature without types, while without a signature it takes the answer "None" for missing.
+
+    A release of MLflow in which a function is gone, or has other arguments, is left as it is. Those requests are then
+    refused with an error, and all others get the same scores.
     """
-    pyfunc: Any = import_module("mlflow.pyfunc")  # `from mlflow import pyfunc` may give a lazy stand-in
-    enforce = pyfunc._enforce_schema
-    parse_csv = scoring_server.parse_csv_input
 
-    def enforce_for_others(data: Any, *arguments: Any, **named: Any) -> Any:
-        ours = any(isinstance(given, str) and given == loader for given in (*arguments, *named.values()))
-        return data if ours else enforce(data, *arguments, **named)
+    def for_others(enforce: Callable[..., Any]) -> Callable[..., Any]:
+        def enforce_for_others(pf_input: Any, input_schema: Any, flavor: Any = None) -> Any:
+            return pf_input if flavor == loader else enforce(pf_input, input_schema, flavor)
 
+        return enforce_for_others
+
+    _wrap("mlflow.pyfunc", "_enforce_schema", for_others, "columns must be spelt exactly as in the signature")
+    _wrap("mlflow.pyfunc.scoring_server", "parse_csv_input", _as_text, "CSV requests may be refused, so send JSON")
+
+
+def _as_text(parse: Callable[..., Any]) -> Callable[..., Any]:
     def parse_as_text(csv_input: Any, schema: Any = None) -> pd.DataFrame:
         if schema is None or not all(isinstance(kind, AnyType) for kind in schema.input_types()):
-            return parse_csv(csv_input, schema)
+            return parse(csv_input, schema)
         try:
             return pd.read_csv(csv_input, dtype=str, keep_default_na=False)
         except ValueError as error:
             raise MlflowException.invalid_parameter_value(f"The request is no CSV table: {error}") from None
 
-    pyfunc._enforce_schema = enforce_for_others
-    scoring_server.parse_csv_input = parse_as_text
+    return parse_as_text
+
+
+def _wrap(module: str, name: str, wrapper: Callable[[Callable[..., Any]], Callable[..., Any]], otherwise: str) -> None:
+    with suppress(ImportError, AttributeError, TypeError, ValueError):
+        home = import_module(module)
+        original = getattr(home, name)
+        wrapped = wrapper(original)
+        if list(inspect.signature(original).parameters) == list(inspect.signature(wrapped).parameters):
+            setattr(home, name, wrapped)
+            return
+    warnings.warn(
+        f"With this release of MLflow, {otherwise}. The model's requirements.txt names its own.", stacklevel=2
+    )

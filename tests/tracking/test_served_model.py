@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from mlflow.exceptions import MlflowException
+from mlflow.models.utils import _enforce_schema
 from mlflow.pyfunc.scoring_server import invocations
 
 from bclightning.data.tables import TableEncoder
@@ -16,6 +17,7 @@ from bclightning.models.heads import make_head
 from bclightning.models.preprocessing import Preprocessing
 from bclightning.saved import SavedModel, load_model
 from bclightning.tracking.packaging import save_model
+from bclightning.tracking.signature import leave_requests_whole
 
 TRAINING = pd.DataFrame(
     {"pain": ["Mild", "None", None] * 8, "age": [30, 41, 55, None] * 6, "smokes": [True, False] * 12}
@@ -83,3 +85,17 @@ def test_the_signature_names_the_columns_and_the_model_names_a_missing_one(model
 def test_other_models_signatures_are_still_enforced(models):
     with pytest.raises(MlflowException, match="missing inputs"):
         mlflow.pyfunc._enforce_schema(pd.DataFrame({"a": [1]}), models[1].metadata.get_output_schema(), "their.loader")
+
+
+def test_an_mlflow_with_other_inner_functions_gives_the_same_scores_or_an_error(models, monkeypatch):
+    saved, served = models
+    monkeypatch.setattr("mlflow.pyfunc._enforce_schema", lambda data, *others: _enforce_schema(data, *others))
+    monkeypatch.delattr("mlflow.pyfunc.scoring_server.parse_csv_input")
+    with pytest.warns(UserWarning, match="this release of MLflow") as caught:
+        leave_requests_whole.__wrapped__("bclightning.tracking.serving")
+    assert len(caught) == 2
+    expected = saved.predict(saved.preprocessing.features(pd.DataFrame(ROWS)))
+    for body in ({"dataframe_records": ROWS}, {"inputs": ROWS}, {"instances": ROWS}, {"inputs": COLUMNS}):
+        pd.testing.assert_frame_equal(ask(served, body), expected)
+    with pytest.raises(MlflowException, match="lacks 1 of the 3 columns"):
+        ask(served, {"dataframe_records": [{"PAIN": "Mild", "age": 30, "smokes": True}]})
