@@ -1,5 +1,6 @@
 import logging
 import os
+import random
 import shutil
 import warnings
 
@@ -20,6 +21,14 @@ def _quiet_lightning():
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     with warnings.catch_warnings():
         yield
+
+
+@pytest.fixture(autouse=True)
+def _same_random_numbers():
+    """Otherwise an unseeded layer's weights would depend on which tests ran before it in this worker."""
+    random.seed(0)
+    np.random.seed(0)
+    torch.default_generator.manual_seed(0)
 
 
 @pytest.fixture

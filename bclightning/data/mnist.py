@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from filelock import FileLock
 from torch import Tensor
 from torchvision.datasets import MNIST
 from torchvision.datasets.mnist import read_image_file, read_label_file
@@ -21,8 +22,10 @@ _FILES = ("train-images-idx3-ubyte", "train-labels-idx1-ubyte")
 def read_mnist(root: str | Path | None, download_dir: Path) -> tuple[Tensor, Tensor]:
     """The 60,000 training images (uint8, 28x28) and digits, from IDX files below `root`, or else downloaded."""
     if root is None:
+        download_dir.mkdir(parents=True, exist_ok=True)
         try:
-            data = MNIST(download_dir, download=True)
+            with FileLock(download_dir / "MNIST.lock"):  # torchvision takes another job's half-written files for whole
+                data = MNIST(download_dir, download=True)
         except RuntimeError as error:
             raise InputError("MNIST could not be downloaded. Set data.root to a folder with its IDX files.") from error
         return data.data, data.targets
