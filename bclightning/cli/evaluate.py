@@ -10,9 +10,10 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from bclightning.cli.config import typed
-from bclightning.cli.evaluate_input import LabelledInput, read_labelled
+from bclightning.cli.evaluate_input import LabelledInput, labels_are_ef, read_labelled
 from bclightning.cli.model_origin import ModelOrigin
 from bclightning.cli.terminal import complain, say, show_table
+from bclightning.data.echonet import EF_THRESHOLD
 from bclightning.data.loaded import existing_path
 from bclightning.errors import InputError, listing
 from bclightning.evaluation import EvaluationResult, ScoredModel
@@ -20,6 +21,7 @@ from bclightning.jobs.store.folder import STATE_FILE
 from bclightning.jobs.store.seen import row_marks
 from bclightning.methods import method_named
 from bclightning.saved import SavedModel, load_model
+from bclightning.scoring.metrics import DEFAULT_BETA
 from bclightning.scoring.predictions import Predictions
 from bclightning.scoring.priors import class_ratio, shift_logits
 from bclightning.settings.commands import EvaluateSettings
@@ -36,6 +38,17 @@ def evaluate_models(config: DictConfig) -> None:
     source = existing_path(settings.input, "input", "a labelled table, or a folder of class folders")
     output = Path(str(settings.output)).expanduser()
     _check_output(output, source)
+    origins = {name: ModelOrigin(folder, models[name]) for name, folder in folders.items()}
+    notices = []
+    if settings.ef_threshold is None and labels_are_ef(source, first, settings):
+        recorded = _recorded(origins, "data.ef_threshold")
+        if recorded is None:
+            notices.append(
+                f"No job's folder says which EF counted as low in training, so it is taken to be one below "
+                f"{EF_THRESHOLD}. If it was another, set ef_threshold."
+            )
+        settings = replace(settings, ef_threshold=EF_THRESHOLD if recorded is None else recorded)
+    beta = settings.f_beta or _recorded(origins, "f_beta") or DEFAULT_BETA
     labelled = read_labelled(source, first, settings)
     labelled.cohort.subgroups()  # a column with too many values should not wait for the scores
     outputs = {name: _score(model, labelled) for name, model in models.items()}
@@ -43,12 +56,11 @@ def evaluate_models(config: DictConfig) -> None:
     if not readable.any():
         raise InputError(f"None of the files of {source} can be read. Restore them, or correct input.")
     cohort = labelled.cohort.select(np.flatnonzero(readable))
-    notices = []
     if not readable.all():
         notices.append(f"{(~readable).sum():,} of {len(readable):,} files cannot be read, and are left out.")
     scored = {}
     for name, (read, balanced, marks) in outputs.items():
-        origin = ModelOrigin(folders[name], models[name])
+        origin = origins[name]
         overlap, seen = origin.overlap(marks[readable[read]], cohort.groups)
         notices += origin.notices(name, overlap if seen else "", cohort.groups is not None)
         model = _scored_model(name, models[name], balanced[readable[read]], first.classes, settings)
@@ -56,14 +68,18 @@ def evaluate_models(config: DictConfig) -> None:
     notices = list(dict.fromkeys(notices))
     for notice in notices:
         complain(f"Warning: {notice}", "yellow")
+    facts = {"Input": labelled.description}
+    if cohort.groups is not None:
+        facts["Groups"] = f"The column {cohort.groups.name!r}"
     result = EvaluationResult(
         cohort,
         scored,
         per_group=settings.per_group,
         resamples=settings.resamples,
         seed=settings.seed,
+        beta=beta,
         notices=notices,
-        facts=labelled.facts,
+        facts=facts,
     )
     result.save(output)
     for table in result.text_tables():
@@ -89,6 +105,17 @@ def _named_folders(given: str | Sequence[str] | None) -> dict[str, Path]:
     numbered = {f"{folder.name} ({number})": folder for number, folder in enumerate(folders, start=1)}
     say("\n".join(f"{name} is {folder}" for name, folder in numbered.items()))
     return numbered
+
+
+def _recorded(origins: dict[str, ModelOrigin], key: str) -> float | None:
+    """A setting of the models' jobs, which must agree on it. None if no job's folder tells."""
+    values = {origin.settings[key] for origin in origins.values() if key in origin.settings}
+    if len(values) > 1:
+        raise InputError(
+            f"The models were trained with different {key}: {listing(sorted(values))}. They are compared on one, so "
+            f"set {key.removeprefix('data.')}."
+        )
+    return next(iter(values), None)
 
 
 def _check_alike(models: dict[str, SavedModel]) -> SavedModel:

@@ -1,6 +1,6 @@
 """The evaluate command's input: its labels, groups and subgroups, and its rows as the predict command reads them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,9 @@ import pandas as pd
 
 from bclightning.cli.predict import table_parts
 from bclightning.cli.predict_files import Part, file_parts, list_files
+from bclightning.data import echonet
 from bclightning.data.folders import list_class_folders
+from bclightning.data.roles import as_groups
 from bclightning.data.tables import find_column, read_table
 from bclightning.data.tables.cells import fold
 from bclightning.data.tables.columns import as_weights, column_list
@@ -28,33 +30,65 @@ class LabelledInput:
 
     Attributes:
         parts: Gives the features of all its rows for a model, a part at a time.
-        facts: What the report says of it, by heading.
+        description: What the report calls it.
     """
 
     cohort: Cohort
     parts: Callable[[Preprocessing], Iterator[Part]]
-    facts: Mapping[str, str]
+    description: str
 
 
 def read_labelled(source: Path, model: SavedModel, settings: EvaluateSettings) -> LabelledInput:
     """The labels are checked against the model's classes before any row is scored."""
     kind = model.preprocessing.kind
+    if kind == "videos" and (root := echonet.echonet_root(source)):
+        return _echonet(root, model, settings)
     if source.is_dir():
         return _class_folders(source, model, settings)
+    frame = read_table(source, settings.read, level_columns=[settings.target])
+    target = _target(frame, source, settings)
+    described = f"{source.name}, with the labels in {target.name!r}"
+    cohort = _cohort(frame, _label_positions(target, model.classes), model.classes, settings)
+    if model.preprocessing.table is not None:
+        _refuse_unused(settings, "a model of tables", "image_column", "skip_bad_files", "ef_threshold")
+        return LabelledInput(cohort, lambda steps: table_parts(steps, source, settings.read, None), described)
+    _refuse_unused(settings, "a table of paths", "ef_threshold")
+    names, files = list_files(source, kind, settings.read, settings.image_column, None)
+    return LabelledInput(cohort, lambda steps: file_parts(steps, names, files, settings.skip_bad_files), described)
+
+
+def labels_are_ef(source: Path, model: SavedModel, settings: EvaluateSettings) -> bool:
+    """Whether the classes come from EchoNet's ejection fractions, which needs `ef_threshold`."""
+    suits = model.preprocessing.kind == "videos" and set(model.classes) == set(echonet.CLASSES)
+    return suits and echonet.echonet_root(source) is not None and fold(settings.target or "EF") == "ef"
+
+
+def _echonet(root: Path, model: SavedModel, settings: EvaluateSettings) -> LabelledInput:
+    _refuse_unused(settings, "a folder in EchoNet's layout", "image_column")
+    frame, names, files = echonet.read_file_list(root, settings.read)
+    if labels_are_ef(root, model, settings):
+        assert settings.ef_threshold is not None
+        target = echonet.ef_classes(echonet.ejection_fractions(frame), settings.ef_threshold)
+    else:
+        _refuse_unused(settings, "labels other than EF", "ef_threshold")
+        target = _target(frame, root / "FileList.csv", settings)
+    return LabelledInput(
+        _cohort(frame, _label_positions(target, model.classes), model.classes, settings),
+        lambda steps: file_parts(steps, pd.Series(names), files, settings.skip_bad_files),
+        f"FileList.csv of {root.resolve().name}, with the labels {target.name!r}",
+    )
+
+
+def _target(frame: pd.DataFrame, source: Path, settings: EvaluateSettings) -> pd.Series:
     if settings.target is None:
         raise InputError(f"target is not set. Set it to the column of {source.name} that holds the labels.")
-    frame = read_table(source, settings.read, level_columns=[settings.target])
-    if frame.empty:
-        raise InputError(f"{source} has no rows. Correct input.")
-    target = find_column(frame, settings.target, "target")
-    cohort = _cohort(frame, _label_positions(frame[target], model.classes), model.classes, settings)
-    facts = {"Input": f"{source.name}, with the labels in {target!r}"}
-    if cohort.groups is not None:
-        facts["Groups"] = f"The column {cohort.groups.name!r}"
-    if model.preprocessing.table is not None:
-        return LabelledInput(cohort, lambda steps: table_parts(steps, source, settings.read, None), facts)
-    names, files = list_files(source, kind, settings.read, settings.image_column, None)
-    return LabelledInput(cohort, lambda steps: file_parts(steps, names, files, settings.skip_bad_files), facts)
+    return frame[find_column(frame, settings.target, "target")]
+
+
+def _refuse_unused(settings: EvaluateSettings, beside: str, *names: str) -> None:
+    defaults = EvaluateSettings()
+    if given := [name for name in names if getattr(settings, name) != getattr(defaults, name)]:
+        raise InputError(f"{given[0]} is set, and has no use with {beside}. Leave it out.")
 
 
 def _class_folders(root: Path, model: SavedModel, settings: EvaluateSettings) -> LabelledInput:
@@ -66,6 +100,7 @@ def _class_folders(root: Path, model: SavedModel, settings: EvaluateSettings) ->
             f"{root} is a folder, so its class folders are the labels, and it has no columns. Leave out target, group "
             "and weight, or list the files in a table that has those columns."
         )
+    _refuse_unused(settings, "a folder of class folders", "image_column", "read", "ef_threshold")
     frame = list_class_folders(root, kind)
     if "split" in frame and "split" not in map(str, column_list(settings.by)):
         raise InputError(
@@ -78,15 +113,13 @@ def _class_folders(root: Path, model: SavedModel, settings: EvaluateSettings) ->
     return LabelledInput(
         _cohort(frame, labels, model.classes, settings),
         lambda steps: file_parts(steps, frame["path"], files, settings.skip_bad_files),
-        {"Input": f"The class folders of {root.resolve().name}"},
+        f"The class folders of {root.resolve().name}",
     )
 
 
 def _cohort(frame: pd.DataFrame, labels: np.ndarray, classes: Sequence[Any], settings: EvaluateSettings) -> Cohort:
     by = {name: _levels(frame[name]) for name in (find_column(frame, one, "by") for one in column_list(settings.by))}
-    groups = None if settings.group is None else frame[find_column(frame, settings.group, "group")]
-    if groups is not None and not pd.api.types.is_numeric_dtype(groups):
-        groups = groups.map(fold, na_action="ignore")
+    groups = None if settings.group is None else as_groups(frame[find_column(frame, settings.group, "group")])
     weights = None if settings.weight is None else as_weights(frame[find_column(frame, settings.weight, "weight")])
     return Cohort(classes, labels, groups, pd.DataFrame(by), weights)
 

@@ -23,7 +23,7 @@ from bclightning.cli.swept import note_overrides
 from bclightning.cli.terminal import complain
 from bclightning.errors import InputError
 from bclightning.files import remove_abandoned
-from bclightning.jobs.store.folder import STATE_FILE, JobFolder, claim_sweep, job_folders
+from bclightning.jobs.store.folder import STATE_FILE, JobFolder, claim_sweep, job_folders, uses_generator
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.fields import read_settings
 from bclightning.settings.stored import digest
@@ -36,7 +36,9 @@ from bclightning.tracking.credentials import scrub
 def _job_folder(*, _root_: DictConfig) -> str:
     """Named by its settings, so that a rerun of a sweep, a wider one too, finds each job again."""
     settings = stored_config(_root_)
-    name = f"{_root_.hydra.runtime.choices.generator}_rho{settings['rho']}_seed{settings['seed']}_{digest(settings)}"
+    name = f"seed{settings['seed']}_{digest(settings)}"
+    if uses_generator(settings, settings["methods"] or ()):
+        name = f"{_root_.hydra.runtime.choices.generator}_rho{settings['rho']}_{name}"
     return re.sub(r"[^\w.-]", "_", name)
 
 
@@ -138,4 +140,8 @@ def _note_lost(config: DictConfig, reason: str) -> None:
 
 
 def _stamps(folder: Path) -> set[tuple[Path, int]]:
-    return {(job, (job / STATE_FILE).stat().st_mtime_ns) for job in job_folders(folder)}
+    stamps = set()
+    for job in job_folders(folder):
+        with suppress(FileNotFoundError):  # another command is moving it aside
+            stamps.add((job, (job / STATE_FILE).stat().st_mtime_ns))
+    return stamps

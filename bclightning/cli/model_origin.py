@@ -12,10 +12,15 @@ from bclightning.jobs.store.folder import STATE_FILE
 from bclightning.jobs.store.seen import Seen
 from bclightning.methods import method_named
 from bclightning.saved import SavedModel
+from bclightning.settings.stored import flatten
 
 
 class ModelOrigin:
-    """The job that made the model in `folder`."""
+    """The job that made the model in `folder`.
+
+    Attributes:
+        settings: The job's, by keys such as "encoder.weights". There are none if the model has left its folder.
+    """
 
     def __init__(self, folder: Path, model: SavedModel) -> None:
         self._folder = folder
@@ -25,16 +30,17 @@ class ModelOrigin:
         if folder.parent.name == "models" and folder.name == model.method:
             with suppress(OSError, ValueError, TypeError):
                 self._state = dict(read_json(self._job / STATE_FILE))
+        self.settings = flatten(self._state.get("settings", {}))
 
     def facts(self) -> dict[str, str]:
         """For the report, by heading."""
         state = self._state
-        seed = state.get("settings", {}).get("seed")
+        seed = self.settings.get("seed")
         method = method_named(self._model.method)
         facts = {
             "Folder": "/".join(self._folder.parts[-3 if state else -1 :]),
             "Method": f"{method.name}: {method.title}",
-            "Backbone": _backbone(self._model, state.get("settings", {}).get("encoder", {})),
+            "Backbone": _backbone(self._model, self.settings),
             "Trained on": f"{state['dataset']}, with seed {seed}" if "dataset" in state else "Not recorded.",
             "Split": state.get("split", ""),
             "Parts": "; ".join(f"{name}: {_size(part)}" for name, part in state.get("cohort", {}).items()),
@@ -79,10 +85,10 @@ def _backbone(model: SavedModel, settings: dict[str, Any]) -> str:
     if backbone is None:
         return "None: the model reads the table's columns."
     parts = [backbone.label, "with weights of its own" if backbone.trained else "frozen"]
-    if settings.get("finetune"):
+    if settings.get("encoder.finetune"):
         parts[1] = "trained with the method's loss"
-    if settings.get("weights"):
-        parts.append(f"from the weights {Path(str(settings['weights'])).name}")
+    if settings.get("encoder.weights"):
+        parts.append(f"from the weights {Path(str(settings['encoder.weights'])).name}")
     if backbone.size:
         parts.append(f"at {backbone.size} pixels")
     return ", ".join(parts)

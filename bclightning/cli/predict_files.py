@@ -8,7 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from bclightning.cli.terminal import complain, progress
-from bclightning.data.echonet import read_file_list
+from bclightning.data.echonet import echonet_root, read_file_list
 from bclightning.data.faults import BadFile
 from bclightning.data.finding import SUFFIXES, files_below, is_of_kind, listed_files
 from bclightning.data.image_files import each_or_fault
@@ -28,8 +28,7 @@ class Part(NamedTuple):
 def list_files(
     source: Path, kind: str, options: ReadOptions, column: str, id_column: str | None
 ) -> tuple[pd.Series, list[Path]]:
-    root = source if source.is_dir() else source.parent if source.name.lower() == "filelist.csv" else None
-    if kind == "videos" and root and any(entry.name.lower() == "filelist.csv" for entry in root.iterdir()):
+    if kind == "videos" and (root := echonet_root(source)):
         frame, names, files = read_file_list(root, options)
         return _identifiers(frame, id_column, pd.Series(names, name="FileName")), files
     if id_column is not None and (source.is_dir() or is_of_kind(source, kind)):

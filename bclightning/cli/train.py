@@ -17,7 +17,7 @@ from bclightning.distributed import decided_by_first, is_first
 from bclightning.errors import InputError
 from bclightning.files import write_bytes
 from bclightning.jobs.context import History, JobContext, Overview
-from bclightning.jobs.features import data_fingerprint
+from bclightning.jobs.features import data_digest, data_fingerprint
 from bclightning.jobs.job import run_job
 from bclightning.jobs.store.folder import JobFolder
 from bclightning.jobs.store.outputs import write_outputs
@@ -63,8 +63,10 @@ def load(settings: TrainSettings, context: JobContext) -> Loaded:
             f"The data settings do not fit {loader.__name__}: {error}.{meant or ' Correct them.'}"
         ) from error
     loaded: Loaded = loader(reading, **arguments)
-    if settings.export_synthetic and loaded.kind != "table":
-        raise InputError("export_synthetic is for tables: for images, synthetic rows are features. Set it to 0.")
+    if settings.export_synthetic and (loaded.kind != "table" or settings.encoder.finetune):
+        raise InputError(
+            "export_synthetic is for tables: for images, and in fine-tuning, synthetic rows are features. Set it to 0."
+        )
     return loaded
 
 
@@ -77,7 +79,7 @@ def _lead(folder: JobFolder, settings: TrainSettings, loaded: Loaded, context: J
         if folder.state().get("error"):
             folder.update(error=None)
     else:
-        folder.update(status="unfinished", error=None, dataset=loaded.name)
+        folder.update(status="unfinished", error=None, dataset=loaded.name, data_digest=data_digest(loaded))
         say(describe_devices(settings))
         if settings.trainer.accelerator != "cpu" and (idle := unusable_gpu()):
             say(idle, "yellow")

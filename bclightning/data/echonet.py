@@ -8,10 +8,12 @@ import pandas as pd
 
 from bclightning.data.image_files import CLIPS, read_all, wanted_reader
 from bclightning.data.loaded import Context, Loaded, existing_path
+from bclightning.data.roles import take_roles
 from bclightning.data.tables import ReadOptions, find_column, numeric_column, read_labels, read_table
-from bclightning.data.tabular import take_roles, written_groups
 from bclightning.errors import InputError, listing
 
+EF_THRESHOLD = 40
+CLASSES = ("other", "low EF")
 PHANTOM_NOTICE = (
     "This is a drawn phantom, not EchoNet: its results say nothing about hearts. For the real data, sign the "
     "agreement at https://echonet.github.io/dynamic/ and set data.root or ECHONET_ROOT."
@@ -21,7 +23,7 @@ PHANTOM_NOTICE = (
 def load_echonet(
     context: Context,
     root: str | None,
-    ef_threshold: float = 40,
+    ef_threshold: float = EF_THRESHOLD,
     split: str | None = None,
     size: int = 112,
     skip_bad_videos: bool = False,
@@ -46,14 +48,11 @@ def load_echonet(
     frame, names, files = read_file_list(folder, context.read)
     if (repeated := pd.Series([file.name for file in files]).duplicated().to_numpy()).any():
         raise InputError(f"FileList.csv lists {listing(np.array(names)[repeated])} more than once. Keep one row each.")
-    target = find_column(frame, "EF", "the header of FileList.csv")
-    ef = numeric_column(frame, target)
-    if ef.min() < 0 or not 1 < ef.max() <= 100:
-        raise InputError(f"EF in FileList.csv runs from {ef.min():g} to {ef.max():g}. Give percentages, 0 to 100.")
-    take_roles(frame.copy(), target, split, group)  # a wrong column should not wait for the videos
+    ef = ejection_fractions(frame)
+    take_roles(frame.copy(), "EF", split, group)  # a wrong column should not wait for the videos
     rows, reader, kept = read_all(context, files, reader, None if skip_bad_videos else "data.skip_bad_videos")
-    _, split_names, groups = take_roles(frame.iloc[kept].copy(), target, split, group)
-    labels = read_labels(pd.Series(np.where(ef[kept] < ef_threshold, "low EF", "other"), name=f"EF < {ef_threshold}"))
+    roles = take_roles(frame.iloc[kept].copy(), "EF", split, group)
+    labels = read_labels(ef_classes(ef[kept], ef_threshold))
     is_phantom = (folder / "PHANTOM").exists()
     return Loaded(
         "echonet-phantom" if is_phantom else _name(folder, files, ef),
@@ -62,13 +61,29 @@ def load_echonet(
         labels.codes,
         labels.names,
         identifiers=[names[position] for position in kept],
-        split=split_names,
-        groups=groups,
         notice=PHANTOM_NOTICE if is_phantom else "",
         restricted=not is_phantom,
         reader=reader,
-        written_groups=written_groups(frame.iloc[kept], group),
+        **roles.of_rows,
     )
+
+
+def ejection_fractions(file_list: pd.DataFrame) -> np.ndarray:
+    ef = numeric_column(file_list, find_column(file_list, "EF", "the header of FileList.csv"))
+    if ef.min() < 0 or not 1 < ef.max() <= 100:
+        raise InputError(f"EF in FileList.csv runs from {ef.min():g} to {ef.max():g}. Give percentages, 0 to 100.")
+    return ef
+
+
+def ef_classes(ef: np.ndarray, threshold: float) -> pd.Series:
+    return pd.Series(np.where(ef < threshold, CLASSES[1], CLASSES[0]), name=f"EF < {threshold:g}")
+
+
+def echonet_root(source: Path) -> Path | None:
+    """The folder in EchoNet's layout, if `source` is one or its FileList.csv."""
+    if source.is_dir():
+        return source if any(entry.name.lower() == "filelist.csv" for entry in source.iterdir()) else None
+    return source.parent if source.name.lower() == "filelist.csv" else None
 
 
 def _name(folder: Path, files: list[Path], ef: np.ndarray) -> str:

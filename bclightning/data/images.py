@@ -9,10 +9,10 @@ from bclightning.data.folders import folder_labels, list_class_folders
 from bclightning.data.image_files import CLIPS, read_all, wanted_reader
 from bclightning.data.loaded import Context, Loaded, existing_path
 from bclightning.data.repeats import warn_of_repeated_ids
+from bclightning.data.roles import take_roles
 from bclightning.data.tables import find_column, read_labels, read_table
 from bclightning.data.tables.cells import fold
 from bclightning.data.tables.columns import column_list
-from bclightning.data.tabular import take_roles, take_times_and_weights, written_groups
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.rows import MAX_CLASSES
 
@@ -63,10 +63,8 @@ def load_images(
     take_roles(frame.copy(), target, split, group)  # a wrong column should not wait for the images
     rows, reader, kept = read_all(context, files, reader, None if skip_bad_images else "data.skip_bad_images")
     frame = frame.iloc[kept].copy()
-    times, weights = take_times_and_weights(frame, target, split, group, time, weight)
-    written = written_groups(frame, group)
-    target, split_names, groups = take_roles(frame, target, split, group)
-    warn_of_repeated_ids(frame.drop(columns=target), groups)
+    target, of_rows = take_roles(frame, target, split, group, time, weight)
+    warn_of_repeated_ids(frame.drop(columns=target), of_rows.get("groups"))
     if source.is_dir():
         labels = folder_labels(frame[target].tolist())
     else:
@@ -79,12 +77,8 @@ def load_images(
         labels.names,
         target,
         [names[position] for position in kept],
-        split_names,
-        groups,
-        times=times,
-        weights=weights,
         reader=reader,
-        written_groups=written,
+        **of_rows,
     )
 
 

@@ -80,7 +80,11 @@ class Loaded:
     reader: PixelReader | None = None
     """How the files are read, with the channels that they have and at `data.size`."""
     written_groups: np.ndarray | None = None
-    """The groups in the user's own spelling, for outputs. `groups` ignore letter case."""
+    """The groups in the user's own spelling, for outputs. `groups` ignore letter case and spacing."""
+
+    def counted(self, rows: np.ndarray) -> np.ndarray:
+        """These positions without the rows of weight 0, from which nothing may be learnt, not even a scale."""
+        return rows if self.weights is None else rows[self.weights[rows] > 0]
 
     def reader_for(self, channels: int | None = None, size: int | None = None) -> PixelReader:
         """The reader for a model of these images or videos, which may want another shape."""

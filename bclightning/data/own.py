@@ -15,8 +15,8 @@ from torch.utils.data import IterableDataset, Subset
 from bclightning.data.image_files import CLIPS, digest_of, wanted_reader
 from bclightning.data.loaded import Context, ImageFiles, Loaded
 from bclightning.data.pictures import picture_values
+from bclightning.data.roles import take_roles
 from bclightning.data.tables import Labels, read_labels
-from bclightning.data.tabular import take_roles, written_groups
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.rows import MAX_CLASSES
 from bclightning.seeding import seeded
@@ -84,27 +84,14 @@ def load_dataset(
         )
         warnings.warn(message, DataWarning, stacklevel=2)
     reader = replace(reader, channels=int(found["channels"].max()))
-    written = written_groups(found, "group" if "group" in found else None)
-    _, split_names, groups = take_roles(
-        found, "target", *(role if role in found else None for role in ("split", "group"))
-    )
+    roles = take_roles(found, "target", **{role: role for role in ("split", "group") if role in found})
     labels = _labels(found["target"], dataset)
     rows: ImageFiles | Tensor = ImageFiles(sources, torch.tensor(found["digest"].to_numpy()))
     if not context.stream:
         rows = torch.stack([reader.draw(sources[row]) for row in range(len(sources))])
     identifiers = [str(row) for row in range(len(sources))]
     return Loaded(
-        name,
-        reader.kind,
-        rows,
-        labels.codes,
-        labels.names,
-        "label",
-        identifiers,
-        split_names,
-        groups,
-        reader=reader,
-        written_groups=written,
+        name, reader.kind, rows, labels.codes, labels.names, identifiers=identifiers, reader=reader, **roles.of_rows
     )
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.evaluation.cohort import Cohort, ScoredModel
 from bclightning.evaluation.result import EvaluationResult
+from bclightning.scoring.metrics import DEFAULT_BETA
 
 _SUM_TOLERANCE = 0.02
 """Rounded or 16-bit probabilities do not add up to exactly 1."""
@@ -29,6 +30,7 @@ def evaluate(
     prevalence: float | Sequence[float] | None = None,
     sample_weight: Any = None,
     per_group: str | None = None,
+    f_beta: float = DEFAULT_BETA,
     resamples: int = 1000,
     seed: int = 0,
 ) -> EvaluationResult:
@@ -49,6 +51,7 @@ def evaluate(
             loss and the choice among more than two classes are judged at balanced classes, as a job judges them.
         sample_weight: (rows,) how much each row counts.
         per_group: "mean" or "max" gives each group one score, and the figures are then of groups.
+        f_beta: The beta of the metric `f_beta`.
         resamples: How often the groups are drawn anew.
         seed: Of those draws.
 
@@ -82,7 +85,7 @@ def evaluate(
     )
     if len(names) == 2 and positive is None and classes is None:
         _warn_of_an_odd_positive(cohort, next(iter(models.values())))
-    return EvaluationResult(cohort, models, per_group=per_group, resamples=resamples, seed=seed)
+    return EvaluationResult(cohort, models, per_group=per_group, resamples=resamples, seed=seed, beta=f_beta)
 
 
 def _check_labels(labels: pd.Series) -> None:

@@ -55,6 +55,7 @@ class Assessment:
 
     Attributes:
         per_group: How a group's rows were made one, if they were.
+        beta: Of `f_beta`.
     """
 
     cohort: Cohort
@@ -62,6 +63,7 @@ class Assessment:
     resamples: int
     seed: int
     per_group: str | None
+    beta: float
 
     @cached_property
     def columns(self) -> dict[str, dict[str, np.ndarray]]:
@@ -75,7 +77,7 @@ class Assessment:
 
     @cached_property
     def figures(self) -> dict[Key, Interval]:
-        return measure(self.cohort, self.models, self.subgroups, self.resamples, self.seed)
+        return measure(self.cohort, self.models, self.subgroups, self.resamples, self.seed, self.beta)
 
     @cached_property
     def counts(self) -> pd.DataFrame:

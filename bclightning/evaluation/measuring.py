@@ -59,6 +59,7 @@ def measure(
     subgroups: Mapping[str, np.ndarray],
     resamples: int,
     seed: int,
+    beta: float,
 ) -> dict[Key, Interval]:
     """In the order of metrics.csv: the models, and then each later one's difference from the first."""
     units, counts = draw_resamples(cohort.group_numbers(), resamples, seed)
@@ -71,7 +72,7 @@ def measure(
         reference = None
         for name, model in models.items():
             predictions = model.predictions if len(rows) == len(units) else model.predictions.select(rows)
-            scores = Scores(predictions, cases.select(rows), counts)
+            scores = Scores(predictions, cases.select(rows), counts, beta=beta)
             for title, metric, whose in wanted:
                 among = [] if title in NEED_TWO_CLASSES and len(scores.present) < 2 else whose
                 figures[Key(name, subgroup, title)] = metric_interval(scores, metric, among)

@@ -22,6 +22,7 @@ def render_page(assessment: Assessment, notices: Sequence[str], facts: Mapping[s
     """`notices` stand at the top, and `facts` say what was run, by heading."""
     classes = assessment.cohort.classes
     packages = ", ".join(f"{name} {version(name)}" for name in ("bclightning", "torch", "numpy", "scikit-learn"))
+    choices = f"seed {assessment.seed}, f_beta {assessment.beta:g}"
     return template("evaluation.html.j2").render(
         assessment=assessment,
         binary=len(classes) == 2,
@@ -32,7 +33,7 @@ def render_page(assessment: Assessment, notices: Sequence[str], facts: Mapping[s
         subgroup_curves=list(_subgroup_curves(assessment)),
         forest=png(subgroups_figure(assessment)) if assessment.columns else None,
         tiers={name: [str(classes[place]) for place in places] for name, places in assessment.tiers.items()},
-        facts={**facts, "Evaluated with": f"{packages}, Python {platform.python_version()}; seed {assessment.seed}"},
+        facts={**facts, "Evaluated with": f"{packages}, Python {platform.python_version()}; {choices}"},
         model_facts={name: _model_facts(model) for name, model in assessment.models.items()},
         fewest=FEWEST_UNITS,
     )

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 
 import pandas as pd
@@ -16,6 +16,7 @@ from bclightning.evaluation.measuring import LEADING
 from bclightning.files import write_bytes
 from bclightning.reports.text import TextTable, template
 from bclightning.scoring.intervals import FEWEST_UNITS
+from bclightning.scoring.metrics import DEFAULT_BETA
 
 FEWEST_RESAMPLES = 100
 
@@ -39,15 +40,18 @@ class EvaluationResult:
         per_group: str | None = None,
         resamples: int = 1000,
         seed: int = 0,
+        beta: float = DEFAULT_BETA,
         notices: Sequence[str] = (),
         facts: Mapping[str, str] | None = None,
     ) -> None:
         if not (isinstance(resamples, Integral) and resamples >= FEWEST_RESAMPLES):
             raise InputError(f"resamples is {resamples!r}. Use a whole number, {FEWEST_RESAMPLES} or more.")
+        if not (isinstance(beta, Real) and beta > 0):
+            raise InputError(f"f_beta is {beta!r}. Use a number above 0; above 1, recall counts more than precision.")
         cohort, models = without_weightless_rows(cohort, models)
         if per_group is not None:
             cohort, models = one_row_for_each_group(cohort, models, per_group)
-        self._assessment: Assessment = Assessment(cohort, models, resamples, seed, per_group)
+        self._assessment: Assessment = Assessment(cohort, models, resamples, seed, per_group, beta)
         self._notices: list[str] = list(notices)
         self._facts: dict[str, str] = dict(facts or {})
         lines = [(*key, *figure) for key, figure in self._assessment.figures.items()]

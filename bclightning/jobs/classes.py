@@ -17,8 +17,7 @@ def with_ordered_classes(loaded: Loaded, rows: np.ndarray, positive: Any = None)
         position = _position(positive, classes)
         order = [1 - position, position]
     else:
-        counted = rows if loaded.weights is None else rows[loaded.weights[rows] > 0]
-        counts = np.bincount(loaded.labels[counted], minlength=len(classes))
+        counts = np.bincount(loaded.labels[loaded.counted(rows)], minlength=len(classes))
         if np.array_equal(counts, np.bincount(loaded.labels, minlength=len(classes))):
             return loaded
         order = sorted(range(len(classes)), key=lambda c: (-counts[c], isinstance(classes[c], str), classes[c]))

@@ -62,6 +62,6 @@ class JobContext:
         return method if self.fold is None else f"{method} fold {self.fold}"
 
     def for_fold(self, fold: int) -> "JobContext":
-        """With a folder of its own to resume from. The job has started already."""
+        """With a folder of its own to resume from."""
         resume_dir = self.resume_dir and self.resume_dir / f"fold-{fold}"
-        return replace(self, fold=fold, resume_dir=resume_dir, on_start=lambda overview: None)
+        return replace(self, fold=fold, resume_dir=resume_dir)

@@ -9,32 +9,82 @@ from torch import Tensor
 from bclightning.data.loaded import Loaded
 from bclightning.data.tables import TableEncoder
 from bclightning.errors import DataWarning
-from bclightning.synthesis.splits import Split
+from bclightning.synthesis.copies import find_copies, joined_by_copies
+from bclightning.synthesis.splits import Split, unit_numbers
 
 
-def content_of(loaded: Loaded) -> np.ndarray:
-    """(rows, ...) numbers that are equal where a model would see the same. Copies may differ in an unused id."""
+class Duplicates:
+    """Which rows are copies, as a model would see them: they may differ in a column that is not used, such as an id.
+
+    Rows that are identical by nature, as in a table of a few categories, are no copies. See `find_copies`.
+
+    Args:
+        split: The user's own. Its training rows then say how a table is read, and its test rows have no say in `first`.
+
+    Attributes:
+        first: For each row the position of its first copy, which may be itself.
+    """
+
+    def __init__(self, loaded: Loaded, split: Split | None = None) -> None:
+        everything = np.arange(len(loaded.labels))
+        self._loaded = loaded
+        self._content = _content(loaded, everything if split is None else split.train)
+        self._first_of_all = self._first_among(everything)
+        self.first = self._first_of_all if split is None else self._first_among(np.delete(everything, split.test))
+
+    def units(self) -> np.ndarray:
+        """A number for each row, shared by those that a split must keep together: a group's, and copies."""
+        groups = None if self._loaded.groups is None else unit_numbers(len(self.first), self._loaded.groups)
+        units = joined_by_copies(groups, self.first, self._loaded.labels)
+        return unit_numbers(len(self.first), units)
+
+    def unseen_validation(self, split: Split) -> np.ndarray:
+        """The validation rows without those that copy a training row. A class that has no others keeps them."""
+        labels = self._loaded.labels[split.val]
+        unseen = ~np.isin(self.first[split.val], self.first[self._loaded.counted(split.train)])
+        judged = self._loaded.labels[self._loaded.counted(split.val[unseen])]
+        return split.val[unseen | ~np.isin(labels, judged)]
+
+    def warn(self, split: Split) -> None:
+        """Of the copies that `split` parts, or else of those that no group explains."""
+        first = self._first_of_all
+        held_out = np.concatenate([split.val, split.test])
+        units = unit_numbers(len(first), self._loaded.groups)
+        if parted := int(np.isin(first[held_out], first[self._loaded.counted(split.train)]).sum()):
+            message = (
+                f"{parted:,} of {len(held_out):,} validation and test rows are duplicates of training rows. Such "
+                "validation rows are left out where their class has others, but test rows can flatter the results."
+            )
+        elif repeated := int((units != units[first]).sum()):
+            message = (
+                f"{repeated:,} of {len(first):,} rows are duplicates of other rows. No model is tested on a copy of "
+                "its training rows, but each copy counts in its loss and its scores."
+            )
+        else:
+            return
+        warnings.warn(f"{message} If they are the same cases, remove them.", DataWarning, stacklevel=2)
+
+    def _first_among(self, rows: np.ndarray) -> np.ndarray:
+        first = np.arange(len(self._content))
+        content = self._content if len(rows) == len(first) else self._content[rows]
+        if (found := find_copies(content, self._loaded.labels[rows], cautious=False)) is not None:
+            first[rows] = rows[found]
+        return first
+
+
+def _content(loaded: Loaded, learnt_from: np.ndarray) -> np.ndarray:
+    """(rows, ...) numbers that are equal where a model would see the same."""
     if isinstance(loaded.rows, Tensor):
         return loaded.rows.numpy()
     if not isinstance(loaded.rows, pd.DataFrame):
-        return loaded.rows.digests.numpy()
-    counted = np.arange(len(loaded.rows)) if loaded.weights is None else np.flatnonzero(loaded.weights)
+        return _as_bytes(loaded.rows.digests.numpy())
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # each fit reads the columns again
-        table = TableEncoder.fit(loaded.rows, counted, **loaded.column_kinds)
-        columns = table.transform(loaded.rows)
-    texts = [pd.factorize(pd.Series(cells))[0].astype(columns.dtype) for cells in table.texts(loaded.rows).values()]
-    return np.column_stack([columns, *texts])
+        table = TableEncoder.fit(loaded.rows, loaded.counted(learnt_from), **loaded.column_kinds)
+        columns = np.nan_to_num(table.values(loaded.rows), copy=False, nan=np.inf)  # so that missing equals missing
+    texts = [_as_bytes(pd.util.hash_array(np.array(cells, object))) for cells in table.texts(loaded.rows).values()]
+    return np.column_stack([columns, *texts]) if texts else columns
 
 
-def warn_of_duplicates(content: np.ndarray, split: Split) -> None:
-    """`content` has (rows, ...) numbers for all rows of the data."""
-    frame = pd.DataFrame(content.reshape(len(content), -1), copy=False)
-    hashes = pd.util.hash_pandas_object(frame, index=False)
-    held_out = np.concatenate([split.val, split.test])
-    if repeated := int(hashes.iloc[held_out].isin(hashes.iloc[split.train]).sum()):
-        warnings.warn(
-            f"{repeated:,} of {len(held_out):,} validation and test rows are duplicates of training rows, which can "
-            "flatter the results. If they are the same cases, remove them or set data.group.",
-            DataWarning,
-            stacklevel=2,
-        )
+def _as_bytes(digests: np.ndarray) -> np.ndarray:
+    """(rows, 8). In one column, a digest that recurs would pass for a frequent value, and so for chance."""
+    return np.ascontiguousarray(digests).view(np.uint8).reshape(len(digests), -1)

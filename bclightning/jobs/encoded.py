@@ -15,7 +15,7 @@ from bclightning.models.preprocessing import Preprocessing
 from bclightning.rows import Labelled, Rows
 from bclightning.settings.job import JobSettings
 from bclightning.synthesis.augmentation import Augmentation, Synthesis
-from bclightning.synthesis.copies import find_copies, fold_units
+from bclightning.synthesis.copies import fold_units
 
 
 @dataclass(frozen=True)
@@ -73,26 +73,6 @@ class Encoded:
         names = list(map(str, self.partition.loaded.classes))
         features, labels, weights = self.train
         return Augmentation(Rows(features), labels, names, self.synthesis, self.seed, weights)
-
-    def unseen(self, rows: np.ndarray) -> np.ndarray:
-        """Which of the held-out `rows` can judge a model: all but the validation rows that copy a training row.
-
-        If that would leave a class without any, all of them.
-        """
-        unseen = ~np.isin(rows, self._copied_validation_rows)
-        labels = self.partition.loaded.labels[rows]
-        weights = self.partition.loaded.weights
-        counted = np.ones(len(rows), bool) if weights is None else weights[rows] > 0
-        if len(np.unique(labels[unseen & counted])) < len(np.unique(labels[counted])):
-            return np.ones(len(rows), bool)
-        return unseen
-
-    @cached_property
-    def _copied_validation_rows(self) -> np.ndarray:
-        train, validation, _ = self.partition.counted
-        rows = np.concatenate([train, validation])
-        first_copies = find_copies(self.features[rows].numpy(), self.partition.loaded.labels[rows])
-        return validation[:0] if first_copies is None else validation[first_copies[len(train) :] < len(train)]
 
     def units_of(self, rows: np.ndarray) -> Tensor | None:
         """A number for each of `rows`, shared within a group and among copies. None if each row stands alone."""

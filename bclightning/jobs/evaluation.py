@@ -114,8 +114,7 @@ def results_row(fitted: FittedMethod, tested: Mapping[str, float], bias: Mapping
     }
     figures = dict(tested)
     uncalibrated = figures.pop("test_uncalibrated_balanced_bce")
-    unseen = np.flatnonzero(fitted.encoded.unseen(fitted.held_out_rows))
-    logits, labels, weights = fitted.held_out.select(torch.from_numpy(unseen))
+    logits, labels, weights = fitted.held_out
     return {
         **leading,
         **figures,
@@ -123,7 +122,7 @@ def results_row(fitted: FittedMethod, tested: Mapping[str, float], bias: Mapping
         "strength": fitted.strength,
         "best_epoch": math.nan if fitted.best_epoch is None else fitted.best_epoch,
         "runaway": fitted.runaway,
-        "val_balanced_bce": balanced_mean(sample_losses(logits, labels), labels, weights).value,
+        "val_balanced_bce": fitted.loss,
         "test_uncalibrated_balanced_bce": uncalibrated,
         "threshold": math.nan if fitted.model.threshold is None else fitted.model.threshold,
         "val_roc_auc": ranking_metrics(logits, labels, weights=weights)["roc_auc"],

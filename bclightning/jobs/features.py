@@ -37,17 +37,26 @@ PART = 4096
 """Rows in a cache entry. An interrupted job loses at most this many."""
 
 
+def data_digest(loaded: Loaded) -> str:
+    """Of the data's content alone."""
+    return _digest(loaded, [], [])
+
+
 def data_fingerprint(loaded: Loaded, encoder: EncoderSettings) -> str:
-    """Of the data's content, and of any weights that the backbone starts from."""
+    """Of the data's content, and of the backbone that a job starts from. A stored job is known by it."""
+    file = starting_weights(encoder)
+    backbone = named_backbone(loaded, encoder)
+    weights = [] if file is None else [torch.from_numpy(np.fromfile(file, np.uint8))]
+    return _digest(loaded, weights, [] if backbone is None else [backbone.version])
+
+
+def _digest(loaded: Loaded, weights: list[Tensor], versions: list[Any]) -> str:
     roles = (loaded.split, loaded.groups, loaded.times, loaded.weights)
     extras = [row_hashes(pd.Series(part).astype(str)) for part in roles if part is not None]
-    if weights := starting_weights(encoder):
-        extras.append(torch.from_numpy(np.fromfile(weights, np.uint8)))
     rows: Any = loaded.rows.digests if isinstance(loaded.rows, ImageFiles) else loaded.rows
     if isinstance(rows, pd.DataFrame):
         rows = [list(map(str, rows)), row_hashes(rows)]
-    pinned = [backbone.version] if (backbone := named_backbone(loaded, encoder)) else []
-    return fingerprint(rows, torch.tensor(loaded.labels), list(loaded.classes), extras, *pinned)
+    return fingerprint(rows, torch.tensor(loaded.labels), list(loaded.classes), extras + weights, *versions)
 
 
 def starting_weights(encoder: EncoderSettings) -> Path | None:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from bclightning.jobs.context import History
@@ -95,10 +94,8 @@ class FittedMethod:
         """With the threshold that meets `decision` on the held-out rows, of which copies count as one."""
         if not decision:
             return self
-        unseen = np.flatnonzero(self.encoded.unseen(self.held_out_rows))
-        held_out = self.held_out.select(torch.from_numpy(unseen))
-        copies = find_copies(self.encoded.features[self.held_out_rows[unseen]].numpy(), held_out.labels.numpy())
-        logits, labels, weights = counted_once(held_out, copies)
+        copies = find_copies(self.encoded.features[self.held_out_rows].numpy(), self.held_out.labels.numpy())
+        logits, labels, weights = counted_once(self.held_out, copies)
         threshold = choose_threshold(
             decision,
             logits.softmax(1)[:, 1].numpy(),

@@ -3,14 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 from torch import Tensor
 
 from bclightning.data.loaded import Loaded
-from bclightning.data.repeats import warn_of_repeated_ids
 from bclightning.distributed import decided_by_first, is_first
-from bclightning.errors import InputError
-from bclightning.generators import make_generator
+from bclightning.jobs.checks import check_job
 from bclightning.jobs.context import JobContext
 from bclightning.jobs.evaluation import Evaluation
 from bclightning.jobs.fit.methods import fit_methods
@@ -21,7 +18,6 @@ from bclightning.jobs.row_scores import RowScores, load_scores, save_scores
 from bclightning.jobs.verdict import Evidence
 from bclightning.objective import sample_losses
 from bclightning.settings.job import JobSettings
-from bclightning.settings.targets import instantiate, is_target
 
 
 def run_job(
@@ -34,7 +30,7 @@ def run_job(
         network: The user's own head.
     """
     context = context or JobContext()
-    _check(loaded, settings)
+    check_job(loaded, settings)
     chooses_by_folds = network is None and settings.solved and not settings.encoder.sees_training_rows
     partition, *folds = partitions(loaded, settings, needs_validation=not chooses_by_folds)
     context.say(_class_sizes(partition.loaded, settings))
@@ -49,9 +45,8 @@ def run_job(
         held_out_rows = np.arange(len(loaded.labels))
     else:
         scores = _test(fitted, partition)
-        unseen = first.encoded.unseen(first.held_out_rows)
-        held_out = {method: one.held_out.values[unseen] for method, one in fitted.items()}
-        held_out_rows = first.held_out_rows[unseen]
+        held_out = {method: one.held_out.values for method, one in fitted.items()}
+        held_out_rows = first.held_out_rows
     return JobResult(
         partition,
         settings,
@@ -60,17 +55,6 @@ def run_job(
         Evaluation(first.encoded, scores),
         _fold_numbers(folds) if folds else None,
     )
-
-
-def _check(loaded: Loaded, settings: JobSettings) -> None:
-    """What should not wait for an encoder or a fit."""
-    make_generator(settings.generator)
-    if is_target(settings.loss) and settings.has_loss:
-        instantiate(settings.loss, "loss")
-    if settings.decision and len(loaded.classes) > 2:
-        raise InputError(f"A decision needs two classes, and the data has {len(loaded.classes)}. Leave decision out.")
-    if isinstance(loaded.rows, pd.DataFrame):
-        warn_of_repeated_ids(loaded.rows, loaded.groups)
 
 
 def _class_sizes(loaded: Loaded, settings: JobSettings) -> str:

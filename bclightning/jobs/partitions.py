@@ -1,8 +1,8 @@
 """Which rows a job trains, validates and tests on: one split, or folds."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +13,11 @@ from torch import Tensor
 from bclightning.data.loaded import Loaded
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.jobs.classes import with_ordered_classes
-from bclightning.jobs.duplicates import content_of
+from bclightning.jobs.duplicates import Duplicates
 from bclightning.rows import Labelled
 from bclightning.settings.job import FRACTIONS, JobSettings
-from bclightning.synthesis.copies import fold_units
 from bclightning.synthesis.splits import (
+    INNER_FRACTIONS,
     PARTS,
     Split,
     check_split,
@@ -30,6 +30,8 @@ from bclightning.synthesis.splits import (
 )
 
 _NO_ROWS = np.arange(0)
+_FEW_MOVED = 0.1
+"""Up to this share of a class can move to the part of its copies without making the split uneven."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,8 @@ class Partition:
 
     Attributes:
         loaded: All rows, with the classes in the job's order.
-        split: The positions of the training, validation and test rows.
+        split: The positions of the training, validation and test rows. Validation rows that copy a training row are
+            in no part.
         description: A sentence that says how the test rows were chosen.
         test_sets: If the test rows are several sets, each one's positions by its name. The first is the main one.
         fold: Its number from 1, if it is one of `data.folds`.
@@ -58,10 +61,8 @@ class Partition:
 
     @property
     def counted(self) -> Split:
-        """The split without the training rows of weight 0, from which nothing may be learnt, not even a scale."""
-        if self.loaded.weights is None:
-            return self.split
-        return self.split._replace(train=self.split.train[self.loaded.weights[self.split.train] > 0])
+        """The split without the training rows of weight 0."""
+        return self.split._replace(train=self.loaded.counted(self.split.train))
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -103,23 +104,31 @@ def partitions(loaded: Loaded, settings: JobSettings, needs_validation: bool = T
         )
     if settings.folds is not None:
         return _folds(loaded, settings, settings.folds, needs_validation)
-    partition = _single_split(loaded, settings)
-    _check(partition)
-    return [partition]
-
-
-def _single_split(loaded: Loaded, settings: JobSettings) -> Partition:
-    """Where the test rows may have another mix of classes, they have no say in which class is the rare one."""
     if loaded.split is not None:
-        return _named(loaded, settings)
+        return [_named(loaded, settings)]
     if loaded.times is not None:
-        split = time_split(loaded.times, settings.fractions, loaded.groups)
-        return Partition(
-            with_ordered_classes(loaded, split.train, settings.positive), split, "The latest rows are tested."
-        )
-    split = stratified_split(loaded.labels, settings.seed, settings.fractions, loaded.groups)
+        return [_by_time(loaded, settings)]
+    return [_at_random(loaded, settings)]
+
+
+def _at_random(loaded: Loaded, settings: JobSettings) -> Partition:
+    duplicates = Duplicates(loaded)
+    split = _drawn(loaded, np.arange(len(loaded.labels)), settings.fractions, settings.seed, duplicates.units())
     loaded = with_ordered_classes(loaded, np.arange(len(loaded.labels)), settings.positive)
-    return Partition(loaded, split, f"The test rows are drawn at random within each class{_whole(loaded)}.")
+    description = f"The test rows are drawn at random within each class{_whole(loaded)}."
+    partition = Partition(loaded, split, description)
+    _check(partition)
+    return _unflattered(partition, duplicates)
+
+
+def _by_time(loaded: Loaded, settings: JobSettings) -> Partition:
+    """Here and in `_named`, the test rows may have another mix of classes, so they do not say which is the rare one."""
+    assert loaded.times is not None
+    split = time_split(loaded.times, settings.fractions, loaded.groups)
+    loaded = with_ordered_classes(loaded, split.train, settings.positive)
+    partition = Partition(loaded, split, "The latest rows are tested.")
+    _check(partition)
+    return _unflattered(partition, Duplicates(loaded, split))
 
 
 def _named(loaded: Loaded, settings: JobSettings) -> Partition:
@@ -141,7 +150,14 @@ def _named(loaded: Loaded, settings: JobSettings) -> Partition:
         names = parts
     loaded = with_ordered_classes(loaded, np.flatnonzero(parts == "train"), settings.positive)
     split = named_split(parts, loaded.labels, settings.seed, loaded.groups)
-    return Partition(loaded, split, description, _test_sets(names.iloc[split.test]))
+    partition = Partition(loaded, split, description, _test_sets(names.iloc[split.test]))
+    _check(partition)
+    given = split._replace(train=np.flatnonzero(parts == "train"))
+    duplicates = Duplicates(loaded, given)
+    if not (parts == "val").any():
+        drawn = _drawn(loaded, given.train, INNER_FRACTIONS, settings.seed, duplicates.units())
+        partition = replace(partition, split=drawn._replace(test=split.test))
+    return _unflattered(partition, duplicates)
 
 
 def _test_sets(names: pd.Series) -> dict[str, np.ndarray]:
@@ -158,8 +174,8 @@ def _folds(loaded: Loaded, settings: JobSettings, count: int, needs_validation: 
             "With data.folds, these methods choose by inner folds and set no rows aside. Leave fractions out."
         )
     everything = np.arange(len(loaded.labels))
-    units = unit_numbers(len(everything), loaded.groups)
-    units = unit_numbers(len(everything), fold_units(content_of(loaded), loaded.labels, units))
+    duplicates = Duplicates(loaded)
+    units = duplicates.units()
     folds = stratified_folds(loaded.labels, count, settings.seed, units)
     loaded = with_ordered_classes(loaded, everything, settings.positive)
     description = f"Every row is tested once, in one of {count} folds{_whole(loaded)}."
@@ -169,8 +185,8 @@ def _folds(loaded: Loaded, settings: JobSettings, count: int, needs_validation: 
         split = Split(rest, _NO_ROWS, test)
         if needs_validation:
             share = settings.fractions[1]
-            inner = stratified_split(loaded.labels[rest], settings.seed, (1 - share, share, 0), units[rest])
-            split = Split(rest[inner.train], rest[inner.val], test)
+            inner = _drawn(loaded, rest, (1 - share, share, 0), settings.seed, units)
+            split = Split(inner.train, duplicates.unseen_validation(inner), test)
         try:
             check_split(split._replace(test=_NO_ROWS), loaded.labels, loaded.classes, loaded.weights)
         except InputError as error:
@@ -180,6 +196,33 @@ def _folds(loaded: Loaded, settings: JobSettings, count: int, needs_validation: 
         return Partition(loaded, split, description, fold=fold)
 
     return [without(_NO_ROWS, None), *(without(np.flatnonzero(folds == n), n + 1) for n in range(count))]
+
+
+def _drawn(loaded: Loaded, rows: np.ndarray, fractions: Sequence[float], seed: int, units: np.ndarray) -> Split:
+    """A stratified split of `rows` that keeps `units` whole, or only the groups if a part would then lack a class.
+
+    A few copies follow their first row, so that the other rows lie where they would without them.
+    """
+    labels = loaded.labels[rows]
+    plain = stratified_split(labels, seed, fractions, None if loaded.groups is None else loaded.groups[rows])
+    parts = np.empty(len(rows), int)
+    for part, own in enumerate(plain):
+        parts[own] = part
+    _, first, numbers = np.unique(units[rows], return_index=True, return_inverse=True)
+    followed = parts[first[numbers]]
+    if (np.bincount(labels, followed != parts) <= _FEW_MOVED * np.bincount(labels)).all():
+        whole = Split(*(np.flatnonzero(followed == part) for part in range(3)))
+    else:
+        whole = stratified_split(labels, seed, fractions, numbers)
+    loses_a_class = any(np.setdiff1d(labels[old], labels[new]).size for new, old in zip(whole, plain, strict=True))
+    return Split(*(rows[own] for own in (plain if loses_a_class else whole)))
+
+
+def _unflattered(partition: Partition, duplicates: Duplicates) -> Partition:
+    """Without the validation rows that were trained on, so that they make no choice of any kind."""
+    split = partition.split
+    duplicates.warn(split)
+    return replace(partition, split=split._replace(val=duplicates.unseen_validation(split)))
 
 
 def _check(partition: Partition) -> None:

@@ -18,6 +18,7 @@ SETUP = ["dataset", "settings", "generator"]
 
 _AGAIN = "The command that made the job makes it again."
 _SPLIT_BY_SEED = ("load_table", "load_images", "load_digits", "load_echonet")
+_IN_FINGERPRINT = ("data.", "read.", "encoder.")
 _NOT_SETTINGS = ("seed", "rho", "methods", "export_synthetic", "generator._target_")
 
 
@@ -47,14 +48,8 @@ class Sweep:
         named: dict[Path, str] = {}
         for _, jobs in self.results.groupby("dataset"):
             varied = [name for name in ("generator", "rho") if jobs[name].nunique() > 1]
-            settings = {
-                row["folder"]: differing[row["folder"]] | {name: row[name] for name in varied}
-                for row in jobs.to_dict("records")
-            }
-            whole = {folder: _joined(own) for folder, own in settings.items()}
-            # A setting such as the images' size also changes the data's fingerprint, which then says nothing more.
-            short = {folder: _joined({k: v for k, v in own.items() if k != "data"}) for folder, own in settings.items()}
-            named |= short if len(set(short.values())) == len(set(whole.values())) else whole
+            for row in jobs.to_dict("records"):
+                named[row["folder"]] = _joined(differing[row["folder"]] | {name: row[name] for name in varied})
         return named
 
     def test_sets(self) -> dict[str, "Sweep"]:
@@ -76,7 +71,7 @@ class Sweep:
 
 
 def read_sweep(root: Path) -> Sweep:
-    folders = job_folders(root) if root.is_dir() else []
+    folders = job_folders(root)
     if not folders:
         raise InputError(f"{root} holds no job. Name the folder of a sweep (multirun/DATE/TIME) or of a run.")
     states = {}
@@ -149,7 +144,13 @@ def _distinguishing_settings(states: dict[Path, dict[str, Any]], results: pd.Dat
     }
 
     def scope(folder: Path, key: str) -> tuple[str, str]:
-        return states[folder]["dataset"], generators[folder] if key.startswith("generator.") else ""
+        """The jobs among which `key` is compared. The fingerprint also changes with the settings that give the rows."""
+        within = ""
+        if key.startswith("generator."):
+            within = generators[folder]
+        elif key == "data":
+            within = str(sorted(item for item in flat[folder].items() if item[0].startswith(_IN_FINGERPRINT)))
+        return states[folder]["dataset"], within
 
     keys = sorted({key for values in flat.values() for key in values} - set(_NOT_SETTINGS))
     seen: dict[tuple[str, tuple[str, str]], set[str]] = {}

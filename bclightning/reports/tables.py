@@ -71,10 +71,10 @@ def method_tables(sweep: Sweep) -> dict[tuple[Any, ...], list[TextTable]]:
 def setup_name(results: pd.DataFrame) -> str:
     """The generator is named only where a method uses one."""
     dataset, settings, generator = results.iloc[0][SETUP]
-    return " ".join(filter(None, [f"dataset={dataset}", generator if uses_generator(results) else "", settings]))
+    return " ".join(filter(None, [f"dataset={dataset}", generator if _has_synthetic_rows(results) else "", settings]))
 
 
-def uses_generator(results: pd.DataFrame) -> bool:
+def _has_synthetic_rows(results: pd.DataFrame) -> bool:
     return any(TABLE[method].synthesises or TABLE[method].blends for method in results["method"])
 
 
@@ -147,7 +147,7 @@ def _job_table(results: pd.DataFrame, state: Mapping[str, Any], record: Any, whe
     columns |= {title: _numbers(results[f"test_{name}"], ".3f") for name, title in titles.items()}
     columns["delta0"] = map(_with_error, results["delta0"], results["delta0_se"])
     columns[""] = [_note(row, state) for row in results.to_dict("records")]
-    name = state["name"] if uses_generator(results) else state["name"].rpartition(" ")[2]
+    name = state["name"] if _has_synthetic_rows(results) else state["name"].rpartition(" ")[2]
     guess = f"guessing scores {math.log(class_count(state)):.3f}"
     return _table(f"dataset={state['dataset']} {name}: {where} ± SE ({guess})", [columns])
 

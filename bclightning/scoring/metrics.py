@@ -30,6 +30,7 @@ METRICS = (
 )
 """In the order of results.csv."""
 
+DEFAULT_BETA = 2.0
 NEED_TWO_CLASSES = ("balanced_bce", "balanced_accuracy", "g_mean", "mcc")
 """These are not reported for rows of a single class."""
 
@@ -53,7 +54,7 @@ class Scores:
 
     @np.errstate(divide="ignore", invalid="ignore")
     def __init__(
-        self, predictions: Predictions, cases: Cases, counts: np.ndarray, positive: int = 1, beta: float = 2.0
+        self, predictions: Predictions, cases: Cases, counts: np.ndarray, positive: int = 1, beta: float = DEFAULT_BETA
     ) -> None:
         self.counts = counts
         size = predictions.classes
@@ -104,7 +105,7 @@ def classification_metrics(
     logits: Tensor,
     labels: Tensor,
     minority: int = 1,
-    beta: float = 2.0,
+    beta: float = DEFAULT_BETA,
     *,
     weights: Tensor | None = None,
     predicted: Tensor | None = None,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from bclightning.settings.fields import (
     COLUMNS,
+    POSITIVE,
     SWITCH,
     TEXT,
     Rule,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _READ_OPTIONS = "bclightning.data.tables:ReadOptions"
 _FOLDER = Rule(lambda value: isinstance(value, str), "a folder")
+_PERCENTAGE = number(0, 100, "a percentage")
 _SHARE = number(1e-300, 1 - 1e-16)
 _SHARES = list_of(number(1e-300), "")
 _PREVALENCE = Rule(
@@ -41,7 +43,7 @@ class TrainSettings(JobSettings):
         **dict.fromkeys(("categorical", "numeric", "drop", "text"), COLUMNS),
         skip_bad_images=SWITCH,
         skip_bad_videos=SWITCH,
-        ef_threshold=number(0, 100, "a percentage"),
+        ef_threshold=_PERCENTAGE,
         digits=list_of(whole(0), "a list of digits, such as [0,1,2]"),
         tail=number(0, remedy="a number above 0 and at most 1"),
     )
@@ -90,6 +92,8 @@ class EvaluateSettings:
     skip_bad_files: bool = setting(False, SWITCH)
     prevalence: float | Sequence[float] | None = setting(None, _PREVALENCE)
     threshold: float | None = setting(None, number(0, 1).otherwise(None))
+    ef_threshold: float | None = setting(None, _PERCENTAGE.otherwise(None))
+    f_beta: float | None = setting(None, POSITIVE.otherwise(None))
     resamples: int = setting(1000, whole(100))
     seed: int = setting(0, whole(0))
     read: "ReadOptions" = section(_READ_OPTIONS)

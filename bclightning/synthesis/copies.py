@@ -11,7 +11,7 @@ from bclightning.rows import Labelled
 PROBED_ROWS = 256
 KEY_COLUMNS = 4
 FEWEST_COMMON = 5
-"""Fewer identical rows than this always count as copies."""
+"""A cautious search takes fewer identical rows than this for copies, whatever their values."""
 CHANCE_FACTOR = 4
 """More identical rows count as copies only if they are over this many times as many as chance would give."""
 COMMON_SHARE = 0.05
@@ -19,7 +19,7 @@ LARGEST_UNIT = 0.2
 """Copies may join groups into a unit with this share of a class, which is what one of five folds holds."""
 
 
-def find_copies(rows: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
+def find_copies(rows: np.ndarray, labels: np.ndarray, cautious: bool = True) -> np.ndarray | None:
     """For each row the position of its first copy, which may be itself; `None` if no row has a copy.
 
     In a table of a few categories or counts, many rows share a common state by chance. They are separate evidence,
@@ -28,6 +28,8 @@ def find_copies(rows: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
     Args:
         rows: (rows, ...) numbers.
         labels: (rows,) class indices.
+        cautious: Take a few identical rows for copies also where chance explains them. That is safe when a model is
+            chosen, but would make a test of it pessimistic.
 
     Examples:
         >>> find_copies(np.array([[1.5, 2], [0, 7], [1.5, 2]]), np.array([1, 0, 1])).tolist()
@@ -39,7 +41,7 @@ def find_copies(rows: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
     first = _first_identical(rows)
     if first is None:
         return None
-    common = np.flatnonzero(_in_common_state(rows, labels, first))
+    common = np.flatnonzero(_in_common_state(rows, labels, first, FEWEST_COMMON if cautious else 2))
     # A table that holds every row of a class k times has k copies of each in its common states too.
     for label in np.unique(labels[common]):
         sizes = np.unique(first[labels == label], return_counts=True)[1]
@@ -101,18 +103,18 @@ def _first_identical(rows: np.ndarray) -> np.ndarray | None:
     return first if len(earliest) < len(tied) else None
 
 
-def _in_common_state(rows: np.ndarray, labels: np.ndarray, first: np.ndarray) -> np.ndarray:
+def _in_common_state(rows: np.ndarray, labels: np.ndarray, first: np.ndarray, fewest: int) -> np.ndarray:
     """For each row, whether its many twins are better explained by chance than by copying.
 
     They are if their labels differ, if their values are frequent enough in each column, or if they alone fill much
     of a class whose other rows hardly recur, as a state of "no activity" does.
     """
     sizes = np.bincount(first, minlength=len(rows))
-    states = np.flatnonzero(sizes >= FEWEST_COMMON)
+    states = np.flatnonzero(sizes >= fewest)
     common = np.zeros(len(rows), bool)
     if not len(states):
         return common
-    mixed = np.isin(states, first[labels != labels[first]])
+    mixed = np.isin(states, first[labels != labels[first]]) & (sizes[states] >= FEWEST_COMMON)
     by_chance = CHANCE_FACTOR * _expected_counts(rows, states) >= sizes[states]
     usual = pd.Series(sizes[sizes > 0]).groupby(labels[sizes > 0]).median().loc[labels[states]].to_numpy()
     dominant = sizes[states] > np.maximum(COMMON_SHARE * len(rows), 2 * FEWEST_COMMON * usual)

@@ -10,6 +10,8 @@ import pandas as pd
 from bclightning.errors import InputError, listing
 
 PARTS = {"train": 0, "training": 0, "val": 1, "valid": 1, "validation": 1, "dev": 1, "test": 2, "testing": 2}
+INNER_FRACTIONS = (0.75, 0.25, 0)
+"""How training rows are parted where a user's split has no validation rows."""
 _TEST_WORDS = {"test", "testing", "external"}
 
 
@@ -100,7 +102,7 @@ def named_split(names: Any, labels: np.ndarray, seed: int, groups: np.ndarray | 
                 "Correct the split, or leave it out to have one drawn by group."
             )
     if len(train) and not len(val):
-        inner = stratified_split(labels[train], seed, (0.75, 0.25, 0), None if groups is None else groups[train])
+        inner = stratified_split(labels[train], seed, INNER_FRACTIONS, None if groups is None else groups[train])
         return Split(train[inner.train], train[inner.val], test)
     return Split(train, val, test)
 

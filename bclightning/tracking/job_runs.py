@@ -8,8 +8,7 @@ from typing import Any
 from bclightning.files import read_json
 from bclightning.jobs.context import History, Overview
 from bclightning.jobs.result import JobResult
-from bclightning.jobs.store.folder import SWEEP_FILE, JobFolder
-from bclightning.methods import method_named
+from bclightning.jobs.store.folder import SWEEP_FILE, JobFolder, uses_generator
 from bclightning.settings.stored import digest, effective, flatten
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.records import Record, now, saved_records
@@ -83,6 +82,7 @@ class JobRuns:
         settings = {**folder.swept, **flatten(effective(folder.config))}
         params = {_parameter(key): value for key, value in settings.items()}
         params |= {"dataset": state["dataset"], "generator": folder.generator, "data_fingerprint": state["fingerprint"]}
+        params["data_digest"] = state.get("data_digest", state["fingerprint"])
         return Record(
             self._name(method, state["dataset"]),
             str(self.settings.experiment),
@@ -99,7 +99,7 @@ class JobRuns:
         config = self.folder.config
         own = self.folder.name
         named = {"generator", "rho", "seed"}
-        if config.get("encoder", {}).get("finetune") and not method_named(method).synthesises:
+        if not uses_generator(config, [method]):
             own = f"seed={config['seed']}"
             named = {"seed"}
         swept = [f"{key}={value}" for key, value in self.folder.swept.items() if key not in named]

@@ -24,7 +24,7 @@ class Record:
     experiment: str
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
     params: dict[str, Any] = field(default_factory=dict)
-    """`dataset` and `data_fingerprint` among them also become the run's data set."""
+    """`dataset` and `data_digest` among them also become the run's data set."""
     tags: dict[str, str] = field(default_factory=dict)
     metrics: dict[str, float | None] = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)

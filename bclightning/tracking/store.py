@@ -118,7 +118,7 @@ class Store:
 def _dataset(record: Record) -> Dataset | None:
     """Its name, digest and size. No row and no column name leaves the machine this way."""
     name = record.params.get("dataset")
-    digest = record.params.get("data_fingerprint")
+    digest = record.params.get("data_digest", record.params.get("data_fingerprint"))  # all that earlier releases kept
     if name is None or not digest:
         return None
     rows = sum(int(record.params.get(f"n_{part}", 0)) for part in ("train", "val", "test"))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bclightning.errors import DataWarning, InputError
-from bclightning.jobs.store.folder import REPLACED
+from bclightning.jobs.store.folder import folders_holding
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking.addresses import advice, directions, experiment_name, tracking_uri
 from bclightning.tracking.connection import StoreFailure, call
@@ -129,9 +129,8 @@ def log_result(
 
 def upload_folder(root: Path, uri: str | None) -> tuple[int, int]:
     """Publish every record at or below `root`. Returns how many were sent, and how many there are."""
-    found = (path.parent for path in root.rglob(RECORDS) if REPLACED not in path.relative_to(root).parts)
     sent = total = 0
-    for folder in sorted(found, reverse=True):  # a sweep's jobs before the sweep
+    for folder in reversed(folders_holding(root, RECORDS)):  # a sweep's jobs before the sweep
         tracker = Tracker(TrackingSettings(uri=uri), folder, root)
         for record in saved_records(folder):
             with warnings.catch_warnings(action="ignore", category=DataWarning):

@@ -23,6 +23,7 @@ def study(tmp_path_factory):
     )
     frame.assign(outcome=np.where(ill, "ill", "well")).to_csv(folder / "all.csv", index=False)
     data = [f"data.path={folder / 'all.csv'}", "data.target=outcome", "data.group=patient no."]
+    data.append("f_beta=0.5")
     train(folder / "run", "+experiment=table", *data, "methods=[raw,weighted]", f"cache_dir={folder / 'cache'}")
     tested = pd.read_csv(folder / "run/predictions.csv")["row"] - 1
     pd.read_csv(folder / "all.csv").iloc[tested].to_csv(folder / "new.csv", index=False)
@@ -82,3 +83,24 @@ def test_class_folders_and_their_manifest_give_the_same_figures(workdir, capsys)
     assert f"{seen} of the 52 rows" in capsys.readouterr().err
     pd.testing.assert_series_equal(evaluated("model=run/models/weighted", "input=scans.csv", "target=class"), found)
     assert ("all", "weighted", "recall[c]") in found.index
+
+
+@pytest.mark.parametrize("setting", ["image_column=scan", "skip_bad_files=true", "ef_threshold=50"])
+def test_a_setting_that_the_input_has_no_use_for_is_refused(study, workdir, capsys, setting):
+    assert (
+        command("evaluate", f"model={study}/run/models/raw", f"input={study}/new.csv", "target=outcome", setting) == 1
+    )
+    assert f"{setting.partition('=')[0]} is set, and has no use" in capsys.readouterr().err
+
+
+def test_an_echonet_folder_is_labelled_by_the_ef_threshold_of_the_models_job(workdir, capsys):
+    data = ["data=echonet", "data.phantom_videos=80", "data.size=8", "data.ef_threshold=55", "data.split=Split"]
+    (trained,) = train("run", *data, "methods=[weighted]", "trainer.max_epochs=auto").to_dict("records")
+    found = evaluated("model=run/models/weighted", "input=cache/phantom-80", "by=[Split]")["Split=TEST", "weighted"]
+    assert found["balanced_bce"] == pytest.approx(trained["test_balanced_bce"], abs=1e-5)
+    assert "set ef_threshold" not in capsys.readouterr().err
+    shutil.copytree("run/models/weighted", "copy")
+    evaluated("model=copy", "input=cache/phantom-80/FileList.csv")
+    printed = capsys.readouterr()
+    assert "set ef_threshold" in printed.err
+    assert f"of which {(pd.read_csv('cache/phantom-80/FileList.csv')['EF'] < 40).sum()} rows" in printed.out

@@ -10,6 +10,7 @@ from sklearn.metrics import brier_score_loss, log_loss, precision_score, recall_
 from support import blobs, job
 
 from bclightning.errors import DataWarning, InputError
+from bclightning.generators import SMOTE
 from bclightning.jobs import JobContext
 from bclightning.jobs.store.outputs import predictions_table
 from bclightning.reports.tables import decision_counts
@@ -228,3 +229,37 @@ def test_the_job_says_its_classes_and_sizes_once():
 def test_a_setting_that_cannot_be_used_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
         job(*blobs(), **settings)
+
+
+@pytest.mark.parametrize("settings", [{"guards": {"margin": 1.0}}, {"synthetic_minority": 10}])
+def test_a_released_setting_without_effect_is_named(settings):
+    with pytest.warns(DataWarning, match=f"{next(iter(settings))} has no effect"):
+        job(*blobs(100, 20), calibrate=False, optimizer={"l2": 0.1}, **settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"rho": 0.5}, "rho is for synthetic rows"),
+        ({"generator": "gaussian"}, "generator is for synthetic rows"),
+        ({"generator": SMOTE(k=3)}, "generator is for synthetic rows"),
+        ({"guards": {"margin": 1.0}, "methods": ["syn"]}, "guards are the settings of bc"),
+        ({"guards": {"max_blocks": 3}, "methods": ["bc"]}, "max_blocks is not used"),
+        ({"generator": "diffusion", "methods": ["weighted", "syn"]}, "too slow"),
+        ({"generation_size": 5, "methods": ["syn"]}, "generation_size is not used"),
+        ({"weights": np.ones(440)}, "no weights"),
+    ],
+)
+def test_fine_tuning_refuses_what_it_would_not_use_before_it_fetches_a_backbone(settings, message):
+    with pytest.raises(InputError, match=message):
+        job(*blobs(), encoder={"enabled": True, "finetune": True}, **settings)
+
+
+def test_many_classes_share_the_rows_on_which_the_bias_is_measured(monkeypatch):
+    monkeypatch.setattr("bclightning.jobs.bias._ROWS_OF_ALL_CLASSES", 600)
+    labels = np.repeat(np.arange(7), [1000, *[30] * 6])
+    rows = np.random.default_rng(0).normal(labels[:, None], 1, (len(labels), 2))
+    bias = job(rows, labels, calibrate=False, optimizer={"l2": 0.1}).bias["weighted"]
+    assert [(len(pair.real), len(pair.synthetic)) for pair in bias.majority] == [(100, 100)] * 6
+    assert max(len(pair.synthetic) for pair in bias.minority) <= 100
+    assert np.isfinite(bias.figures["delta0"])

@@ -1,6 +1,8 @@
 """Which class is positive, and which rows are tested: named sets, and folds."""
 
 from dataclasses import replace
+from importlib import import_module
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,11 +11,13 @@ import torch
 from sklearn.metrics import recall_score, roc_auc_score
 from support import blobs, job
 
+from bclightning.data.loaded import ImageFiles, Loaded
 from bclightning.data.memory import load_arrays
 from bclightning.errors import DataWarning, InputError
-from bclightning.jobs import JobContext
+from bclightning.jobs import JobContext, run_job
 from bclightning.jobs.partitions import partitions
 from bclightning.jobs.store.outputs import predictions_table
+from bclightning.settings.fields import read_settings
 from bclightning.settings.job import JobSettings
 
 X, Y = blobs(240, 60)
@@ -169,13 +173,89 @@ def test_copies_of_every_row_do_not_shrink_the_error_of_folds():
     assert twice["test_balanced_bce_se"] == pytest.approx(once["test_balanced_bce_se"], rel=0.15)
 
 
-def test_validation_rows_that_copy_training_rows_do_not_enter_the_validation_loss():
+def test_validation_rows_that_copy_training_rows_choose_no_epoch_and_no_calibration():
     split = np.resize(["train", "train", "train", "val", "test"], len(Y))
     rows = np.r_[np.arange(len(Y)), np.flatnonzero(split == "train")[:60]]
-    with pytest.warns(DataWarning, match="duplicates"):
-        result = job(X[rows], Y[rows], split=[*split, *["val"] * 60], **LOOP)
-    fitted = result.fitted["weighted"]
-    logits = fitted.held_out.values[torch.from_numpy(fitted.held_out_rows < len(Y))]
-    labels = Y[split == "val"]
-    losses = -logits.log_softmax(1).numpy()[np.arange(len(labels)), labels]
-    assert result.rows[0]["val_balanced_bce"] == pytest.approx(pd.Series(losses).groupby(labels).mean().mean())
+    plain = job(X, Y, split=split, **LOOP)
+    with pytest.warns(DataWarning, match="60 of 180 validation and test rows are duplicates"):
+        leaky = job(X[rows], Y[rows], split=[*split, *["val"] * 60], **LOOP)
+    assert leaky.history("weighted") == plain.history("weighted")
+    assert leaky.fitted["weighted"].calibration == plain.fitted["weighted"].calibration
+    assert leaky.rows[0]["val_balanced_bce"] == plain.fitted["weighted"].loss
+
+
+@pytest.mark.parametrize("kind", ["numbers", "texts", "files"])
+@pytest.mark.parametrize("named", [False, True], ids=["all parts drawn", "validation drawn"])
+def test_a_drawn_split_parts_no_copies(kind, named):
+    original = np.r_[np.arange(len(Y)), np.flatnonzero(Y)[:30].repeat(5)]
+    rows = {
+        "numbers": pd.DataFrame(X[original]).assign(id=np.arange(len(original))),
+        "texts": pd.DataFrame({"note": [f"note {number}" for number in original]}),
+        "files": ImageFiles([], torch.from_numpy(np.random.default_rng(0).integers(2**62, size=len(Y))[original])),
+    }[kind]
+    loaded = Loaded(
+        "data",
+        "table",
+        rows,
+        Y[original],
+        [0, 1],
+        split=np.where(original % 5, "train", "test") if named else None,
+        column_kinds={"text": ["note"]} if kind == "texts" else {},
+    )
+    with pytest.warns(DataWarning, match="150 of 450 rows are duplicates of other rows"):
+        (partition,) = partitions(loaded, JobSettings())
+    assert sum(map(len, partition.split)) == len(original)
+    assert sum(len(set(original[rows])) for rows in partition.split) == len(Y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_rows_that_are_identical_by_nature_are_split_as_any_others():
+    """Of the 64 states, many have only two to four rows."""
+    states = np.random.default_rng(0).choice(["yes", "no"], (len(Y), 6))
+    np.testing.assert_equal(parted(Y, states)[0].split, parted(Y)[0].split)
+
+
+def test_a_class_of_copies_still_fills_every_part():
+    with pytest.warns(DataWarning, match="duplicates of training rows"):
+        (partition,) = parted(np.arange(len(Y)) < 4, X[np.arange(len(Y)).clip(3)])
+    assert [partition.loaded.labels[rows].sum() for rows in partition.split] == [2, 1, 1]
+
+
+def test_fractions_are_used_by_folds_that_validate_and_refused_by_others():
+    loaded = load_arrays(X, Y, "data", {})
+    settings = JobSettings(data={"folds": 3}, fractions=(0.5, 0.3, 0.2))
+    assert len(partitions(loaded, settings)[0].split.val) == 90
+    with pytest.raises(InputError, match="Leave fractions out"):
+        partitions(loaded, settings, needs_validation=False)
+    with pytest.warns(DataWarning, match="fractions has no effect"):
+        partitions(replace(loaded, split=np.resize(["train", "val", "test"], len(Y))), replace(settings, data={}))
+
+
+def test_a_few_copies_move_no_other_row():
+    original = np.r_[np.arange(len(Y)), np.flatnonzero(Y == 0)[:8]]
+    with pytest.warns(DataWarning, match="duplicates of other rows"):
+        (copied,) = parted(Y[original], X[original])
+    (distinct,) = parted(Y[original])
+    for own, other in zip(copied.split, distinct.split, strict=True):
+        np.testing.assert_array_equal(own[own < len(Y)], other[other < len(Y)])
+    assert sum(len(set(original[rows])) for rows in copied.split) == len(Y)
+
+
+@pytest.mark.slow
+def test_each_fold_trains_a_resnet_of_its_own_though_its_test_rows_lack_a_class():
+    labels = np.repeat([0, 1, 2], [20, 10, 3])
+    pixels = torch.randint(256, (len(labels), 1, 8, 8), dtype=torch.uint8)
+    settings = {"methods": ["weighted"], "data": {"folds": 4}, "trainer": {"max_epochs": 1}}
+    settings["encoder"] = {"enabled": True, "max_epochs": 1, "precision": "32-true"}
+    trained = []
+
+    def pretend(module, data, settings, context, name, *others):
+        trained.append((name, set(data.split.train.tolist()) | set(data.split.val.tolist())))
+
+    import_module("bclightning.jobs.fit.heads")  # the heads keep the real one
+    with mock.patch("bclightning.jobs.fit.loop.fit", pretend):
+        result = run_job(Loaded("scans", "images", pixels, labels, "abc"), read_settings(JobSettings, settings))
+    assert [name for name, _ in trained] == ["Encoder", *(f"Encoder fold {fold}" for fold in range(1, 5))]
+    for fold, (_, rows) in enumerate(trained):
+        assert rows == set(np.flatnonzero(result.folds != fold))
+    assert np.isfinite(result.tested.figures("weighted", 1)["test_balanced_bce"])

@@ -113,3 +113,10 @@ def test_every_method_is_shown_with_its_paired_error_against_the_best_rival():
     sweep = sweep_of((state, results), job(1, methods=tuple(TABLE)))
     marks = plots.seeds_figure(summarise(sweep.results), sweep.results).axes[0].lines
     assert len({mark.get_color() for mark in marks}) == len(TABLE) - 1
+
+
+def test_the_data_is_named_only_where_no_setting_explains_its_fingerprint():
+    changed = job(1, size=32)
+    changed[0]["fingerprint"] = "edited"
+    assert set(sweep_of(job(0, size=32), job(0, size=64)).results["settings"]) == {"encoder.size=32", "encoder.size=64"}
+    assert set(sweep_of(job(0, size=32), changed).results["settings"]) == {"data=at 32", "data=edited"}

@@ -142,7 +142,8 @@ def test_a_run_gets_each_point_of_the_encoders_the_folds_and_its_own_curves_once
     [(False, {}, "smote rho=1.0 seed=0"), (True, {}, "seed=0"), (True, {"rho": "1.0", "seed": "0"}, "rho=1.0 seed=0")],
 )
 def test_a_run_is_not_named_after_a_generator_that_it_never_uses(workdir, finetune, swept, expected):
-    folder = JobFolder(workdir, {"rho": 1.0, "seed": 0, "encoder": {"finetune": finetune}}, "smote", swept=swept)
+    config = {"rho": 1.0, "seed": 0, "methods": ["adjusted", "bc"], "encoder": {"finetune": finetune}}
+    folder = JobFolder(workdir, config, "smote", swept=swept)
     folder.claim("fingerprint")
     folder.update(dataset="scans")
     records = JobRuns(folder, TrackingSettings(), ["adjusted", "bc"]).progress("encoder", [])

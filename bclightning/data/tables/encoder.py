@@ -150,6 +150,13 @@ class TableEncoder:
             self.warn_of_drift(surveys)
         return matrix
 
+    def values(self, frame: pd.DataFrame) -> np.ndarray:
+        """(rows, features) as they are read, before they are encoded: numbers with NaN, and the positions of levels."""
+        values = np.empty((len(frame), len(self.features)), order="F")
+        for position, (name, series) in enumerate(_select(frame, list(self.features)).items()):
+            values[:, position] = self.features[name].read(series, Survey())
+        return values
+
     def survey(self, frame: pd.DataFrame, surveys: dict[str, Survey]) -> None:
         """Add what a chunk's columns hold to their `surveys`."""
         for name, series in _select(frame, list(self.features)).items():

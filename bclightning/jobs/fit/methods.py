@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import torch
 
-from bclightning.data.tables import warn_of_leaks
+from bclightning.data.tables import TableEncoder, warn_of_leaks
 from bclightning.distributed import is_first
 from bclightning.jobs.context import JobContext, Overview
-from bclightning.jobs.duplicates import content_of, warn_of_duplicates
 from bclightning.jobs.encoded import Encoded
 from bclightning.jobs.fit.shared import encode
 from bclightning.jobs.fit.solver import solve
@@ -38,15 +37,9 @@ def _fine_tune(partition: Partition, settings: JobSettings, context: JobContext)
     from bclightning.jobs.fit.network import FineTuning  # Lightning takes seconds to import
     from bclightning.jobs.fit.trained import warn_if_cut_short
 
-    loaded = partition.loaded
     with torch.random.fork_rng(devices=[]):
         tuning = FineTuning(partition, settings, context)
-        table = tuning.preprocessing.table
-        context.on_start(Overview(loaded.name, partition.sizes, table))
-        if partition.fold is None and table is not None:
-            warn_of_leaks(loaded.rows, table, loaded.labels, partition.counted.train)
-        if settings.folds is None:
-            warn_of_duplicates(content_of(loaded), partition.counted)
+        _start(partition, partition.sizes, tuning.preprocessing.table, context)
         fitted = {name: tuning.train(name) for name in settings.methods}
     warn_if_cut_short(fitted.values())
     return fitted
@@ -56,11 +49,21 @@ def _fit_heads(
     partition: Partition, settings: JobSettings, context: JobContext, network: Network | None
 ) -> dict[str, FittedMethod]:
     encoded = encode(partition, settings, context)
-    context.on_start(Overview(partition.loaded.name, encoded.sizes, encoded.preprocessing.table))
+    _start(partition, encoded.sizes, encoded.preprocessing.table, context)
     if network is not None or not settings.solved:
         return _train_heads(encoded, settings, context, network)
     encoded.augmentation.warn_of_identical_rows()
     return solve(encoded, settings, settings.methods) if is_first() else {}
+
+
+def _start(partition: Partition, sizes: dict[str, int], table: TableEncoder | None, context: JobContext) -> None:
+    """Say what is known before the first fit. A fold has nothing to add."""
+    if partition.fold is not None:
+        return
+    loaded = partition.loaded
+    context.on_start(Overview(loaded.name, sizes, table))
+    if table is not None:
+        warn_of_leaks(loaded.rows, table, loaded.labels, partition.counted.train)
 
 
 def _train_heads(
@@ -91,4 +94,4 @@ def _blend_or_head(blend: FittedMethod, heads: list[FittedMethod]) -> FittedMeth
         candidates.append(replace(head, model=model, shares={head.model.method: 1.0}, runaway=False))
     losses = [candidate.losses for candidate in candidates]
     weights = partition.weights_of(rows)
-    return candidates[choose(losses, partition.labels_of(rows), weights=weights, groups=partition.groups_of(rows))]
+    return candidates[choose(losses, partition.labels_of(rows), weights=weights, groups=blend.encoded.units_of(rows))]

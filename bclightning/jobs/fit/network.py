@@ -8,10 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from bclightning.data.loaded import Loaded
 from bclightning.data.tables import TableEncoder
 from bclightning.distributed import decided_by_first, world_size
-from bclightning.errors import InputError
 from bclightning.jobs.backbones import announcement, named_backbone
 from bclightning.jobs.context import JobContext
 from bclightning.jobs.devices import device_of
@@ -51,7 +49,6 @@ class FineTuning:
     """
 
     def __init__(self, partition: Partition, settings: JobSettings, context: JobContext) -> None:
-        _check_settings(partition.loaded, settings)
         backbone = named_backbone(partition.loaded, settings.encoder, settings.seed)
         assert backbone is not None
         self.partition = partition
@@ -171,19 +168,6 @@ class ScaledBackbone(nn.Module):
     def forward(self, rows: Tensor, *texts: list[str]) -> Tensor:
         scaled = (_unscaled(self.network, rows, *texts) - self.mean) / self.scale
         return torch.cat([rows, scaled], 1) if texts else scaled
-
-
-def _check_settings(loaded: Loaded, settings: JobSettings) -> None:
-    if loaded.weights is not None:
-        raise InputError("Fine-tuning takes no weights for rows. Leave out data.weight, or use encoder=pretrained.")
-    if settings.rho != 1 and not any(method_named(name).synthesises for name in settings.methods):
-        raise InputError("rho is for synthetic rows, and none of these methods makes any. Add syn or bc to methods.")
-    for name in ("generation_size", "synthetic_minority", "synthetic_majority"):
-        if getattr(settings, name) is not None:
-            raise InputError(
-                f"{name} is not used in fine-tuning, where synthetic rows are drawn for each batch from a bank of "
-                "recent features. Leave it out, or use encoder=pretrained."
-            )
 
 
 def _unscaled(network: nn.Module, rows: Tensor, *texts: list[str]) -> Tensor:

@@ -37,7 +37,6 @@ def shared_resnet(
     backbone = ResNetEncoder(pixels.shape[1])
     if not settings.encoder.max_epochs:
         return backbone.with_network(_starting_network(pixels, split.train, settings))
-    assert context.cache_dir is not None
     precision = best_precision(settings.encoder.precision, device_of(settings.trainer))
     trainer = replace(settings.trainer, max_epochs=settings.encoder.max_epochs, precision=precision)
     settings = replace(settings, trainer=trainer)
@@ -45,18 +44,17 @@ def shared_resnet(
     # A logger changes no weight, and may name a folder that differs for each job of a sweep.
     arguments = {name: value for name, value in trainer.arguments().items() if name != "logger"}
     key = [context.data_key, parts, settings.seed, asdict(settings.encoder), arguments, world_size()]
-    entry = Entry(context.cache_dir, "backbones", key)
-    with entry.lock if is_first() else nullcontext():
-        stored = decided_by_first(entry.read)
+    entry = Entry(context.cache_dir, "backbones", key) if context.cache_dir else None
+    checkpoint = entry.path.with_suffix(".ckpt") if entry else None
+    with entry.lock if entry and is_first() else nullcontext():
+        stored = decided_by_first(entry.read) if entry else None
         if stored is None:
             network = _starting_network(pixels, split.train, settings)
-            checkpoint = entry.path.with_suffix(".ckpt")
             history = _train(network, pixels, labels, split, settings, context, checkpoint)
-            stored = weights_of(network) | {
-                _HISTORY: torch.tensor(list(json.dumps(history).encode()), dtype=torch.uint8)
-            }
+            stored = weights_of(network)
+            stored[_HISTORY] = torch.tensor(list(json.dumps(history).encode()), dtype=torch.uint8)
             stored = decided_by_first(stored.copy)
-            if is_first():
+            if entry and checkpoint and is_first():
                 entry.write(stored)
                 checkpoint.unlink(missing_ok=True)
     context.on_history(context.named("encoder"), json.loads(stored.pop(_HISTORY).numpy().tobytes()))
@@ -92,7 +90,7 @@ def _train(
     split: Split,
     settings: JobSettings,
     context: JobContext,
-    checkpoint: Path,
+    checkpoint: Path | None,
 ) -> History:
     from bclightning.jobs.fit.loop import fit  # Lightning takes seconds to import
     from bclightning.plugin import ImbalancedDataModule

@@ -5,10 +5,9 @@ import torch
 from torch import Tensor
 
 from bclightning.data.loaded import Loaded
-from bclightning.data.tables import TableEncoder, warn_of_leaks
+from bclightning.data.tables import TableEncoder
 from bclightning.jobs.backbones import announcement, named_backbone
 from bclightning.jobs.context import JobContext
-from bclightning.jobs.duplicates import warn_of_duplicates
 from bclightning.jobs.encoded import Encoded
 from bclightning.jobs.features import pixel_features, text_features
 from bclightning.jobs.fit.resnet import shared_resnet
@@ -21,14 +20,8 @@ from bclightning.synthesis.splits import Split
 
 def encode(partition: Partition, settings: JobSettings, context: JobContext) -> Encoded:
     """The features that all heads share, learnt from the training rows. All ranks call this."""
-    loaded = partition.loaded
-    preprocessing, features = featurize(loaded, partition.counted, settings, context)
-    encoded = Encoded.of(partition, preprocessing, features, settings, context)
-    if partition.fold is None and preprocessing.table is not None:
-        warn_of_leaks(loaded.rows, preprocessing.table, loaded.labels, partition.counted.train)
-    if settings.folds is None:
-        warn_of_duplicates(features.numpy(), partition.counted)
-    return encoded
+    preprocessing, features = featurize(partition.loaded, partition.counted, settings, context)
+    return Encoded.of(partition, preprocessing, features, settings, context)
 
 
 def featurize(loaded: Loaded, split: Split, settings: JobSettings, context: JobContext) -> tuple[Preprocessing, Tensor]:

@@ -1,19 +1,22 @@
 """A job's folder, and the file in it that says how far the job has come."""
 
 import csv
+import os
 import uuid
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
+from filelock import FileLock
 
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.files import read_json, remove_abandoned, write_json
 from bclightning.jobs.store.damage import damaged_file
+from bclightning.methods import TABLE
 from bclightning.settings.stored import Config, digest, effective
 
 STATE_FILE = "job.json"
@@ -45,6 +48,13 @@ def job_name(generator: str, rho: Any, seed: Any) -> str:
     return f"{generator} rho={rho} seed={seed}"
 
 
+def uses_generator(config: Config, methods: Collection[str]) -> bool:
+    """Whether the generator and rho count for any of a job's `methods`. Every head's bias is measured with them."""
+    if not (config.get("encoder") or {}).get("finetune"):
+        return True
+    return any(method.synthesises and name in methods for name, method in TABLE.items())
+
+
 @dataclass(frozen=True)
 class JobFolder:
     """Where one (data, seed, generator, rho) keeps its results."""
@@ -59,6 +69,8 @@ class JobFolder:
 
     @property
     def name(self) -> str:
+        if not uses_generator(self.config, self.config.get("methods") or ()):
+            return f"seed={self.config['seed']}"
         return job_name(self.generator, self.config["rho"], self.config["seed"])
 
     def state(self) -> dict[str, Any]:
@@ -148,7 +160,10 @@ class JobFolder:
 
 def claim_sweep(folder: Path) -> None:
     """Give a sweep its name and key. If their file is damaged, its jobs' records still have them."""
-    if (_stored(folder / SWEEP_FILE) or {}).keys() != {"name", "key"}:
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / ".sweep.lock"):  # commands that start at once, as a job array's do, must agree on them
+        if (_stored(folder / SWEEP_FILE) or {}).keys() == {"name", "key"}:
+            return
         parents = ((_stored(file) or {}).get("parent") for file in folder.glob("*/tracking/*.json"))
         new = {"name": f"sweep {'/'.join(folder.parts[-2:])}", "key": uuid.uuid4().hex}
         if (folder / SWEEP_FILE).exists():
@@ -172,4 +187,14 @@ def class_count(state: Mapping[str, Any]) -> int:
 
 def job_folders(root: Path) -> list[Path]:
     """Every job at or below `root`, except those that were moved aside."""
-    return sorted(file.parent for file in root.rglob(STATE_FILE) if REPLACED not in file.relative_to(root).parts)
+    return folders_holding(root, STATE_FILE)
+
+
+def folders_holding(root: Path, name: str) -> list[Path]:
+    """At or below `root`, but not among what was moved aside. Unlike `rglob`, this lets running jobs remove folders."""
+    found = []
+    for place, folders, files in os.walk(root):
+        folders[:] = [folder for folder in folders if folder != REPLACED]
+        if name in files or name in folders:
+            found.append(Path(place))
+    return sorted(found)
