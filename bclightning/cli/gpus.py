@@ -14,7 +14,7 @@ import torch
 from filelock import BaseFileLock, FileLock, Timeout
 
 from bclightning.distributed import world_size
-from bclightning.jobs.devices import best_precision, device_of
+from bclightning.jobs.devices import device_of
 from bclightning.settings.commands import TrainSettings
 
 _seats: dict[int, BaseFileLock] = {}
@@ -34,7 +34,9 @@ def describe_devices(settings: TrainSettings) -> str:
     name += f" in the first of {world_size()} processes" if world_size() > 1 else ""
     if settings.solved:
         return f"Device: {name} for the encoder; cpu for the heads, {solver}"
-    return f"Device: {name}, precision {best_precision(str(settings.trainer.precision), device)}"
+    if settings.encoder.finetune:  # its recipe names the precision
+        return f"Device: {name}"
+    return f"Device: {name}, precision {settings.trainer.precision}"
 
 
 def take_gpus(count: int, available: int) -> tuple[int, ...]:

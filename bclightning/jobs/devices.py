@@ -21,10 +21,18 @@ def device_of(trainer: TrainerSettings) -> torch.device:
     return torch.device("mps" if wanted and torch.backends.mps.is_available() else "cpu")
 
 
-def best_precision(wanted: str, device: torch.device) -> str:
-    """For "auto": bfloat16 is fast with instructions for it, and far slower than float32 without."""
+def best_precision(wanted: str, device: torch.device, size: int | None = None, frames: int | None = None) -> str:
+    """For "auto": bfloat16 is fast with instructions for it, and far slower than float32 without.
+
+    Args:
+        size, frames: Of the network's images or clips. Tiny ones shrink to one pixel or frame before the last strided
+            convolution, and for such an input torch's bfloat16 kernels for the CPU give wild or NaN gradients.
+    """
     if wanted != "auto":
         return wanted
+    is_tiny = (size is not None and size <= 16) or (frames is not None and frames <= 4)
+    if device.type == "cpu" and is_tiny:
+        return "32-true"
     if device.type == "cuda":
         native = torch.cuda.is_bf16_supported(including_emulation=False)
     else:

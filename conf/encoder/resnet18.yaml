@@ -5,4 +5,4 @@ method: weighted # or raw; the encoder sees real images only
 batch_size: 32 # images in a step
 lr: 0.0003 # AdamW's learning rate
 weight_decay: 0.01 # AdamW's
-precision: auto # auto: bf16-mixed where the hardware has it, else 32-true
+precision: auto # auto: bf16-mixed where the hardware has it, but on a CPU not up to 16 pixels

@@ -14,4 +14,4 @@ optimizer:
   l2: auto # the weight decay; auto: 0.05 with adamw, else 0.0001
 trainer:
   max_epochs: auto # auto: enough for 1,500 steps, but from 8 to 20
-  precision: ${if_finetuned:auto,32-true} # auto: bf16-mixed where the hardware has it, else 32-true
+  precision: ${if_finetuned:auto,32-true} # auto: bf16-mixed where the hardware has it, but on a CPU not up to 16 pixels or 4 frames

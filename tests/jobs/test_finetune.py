@@ -157,10 +157,20 @@ def test_a_text_model_is_trained_beside_a_tables_other_columns(tmp_path):
 
 def test_the_learning_rate_rises_then_falls_to_nothing_at_the_last_step():
     trainer = {"max_epochs": 5, "accumulate_grad_batches": 2}
-    recipe = FineTuneRecipe.of(settings_of(trainer=trainer, batch_size=10), 195, 2, False, small_cnn(), True)
+    recipe = FineTuneRecipe.of(settings_of(trainer=trainer, batch_size=10), 195, 2, None, small_cnn(), True)
     factors = np.array([recipe.lr_factor(step) for step in range(recipe.steps + 1)])
     assert (recipe.steps, factors.argmax(), factors.max()) == (50, 5, 1)
     assert factors[:-1].min() > 0 == pytest.approx(factors[-1])
+
+
+@pytest.mark.parametrize(
+    ("size", "frames", "expected"), [(16, None, "32-true"), (32, 4, "32-true"), (32, 8, "bf16-mixed")]
+)
+def test_inputs_that_shrink_to_one_pixel_or_frame_get_no_bfloat16_on_a_cpu(size, frames, expected, monkeypatch):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True, raising=False)
+    settings = settings_of(trainer={"precision": "auto", "accelerator": "cpu"})
+    reader = PixelReader("videos", 3, size, frames=frames)
+    assert FineTuneRecipe.of(settings, 100, 2, reader, small_cnn(), True).precision == expected
 
 
 def test_a_backbones_learning_rate_follows_the_size_of_its_weights_unless_it_is_set():
@@ -171,7 +181,7 @@ def test_a_backbones_learning_rate_follows_the_size_of_its_weights_unless_it_is_
     assert backbone_lr(network[:2], pretrained=True) == pytest.approx(5 * small)
     assert backbone_lr(nn.Sequential(network[0], nn.LayerNorm(3)), pretrained=True) < small
     for encoder, expected in [({}, (0.5, 0.5)), ({"lr": 0.1}, (0.1, 0.5))]:
-        recipe = FineTuneRecipe.of(settings_of(encoder=encoder, optimizer={"lr": 0.5}), 100, 2, False, network, True)
+        recipe = FineTuneRecipe.of(settings_of(encoder=encoder, optimizer={"lr": 0.5}), 100, 2, None, network, True)
         assert (recipe.backbone_lr, recipe.head_lr) == expected
 
 
@@ -232,3 +242,13 @@ def test_two_ranks_train_the_weights_of_one(folder, workdir):
     for name, trainer in {"alone": "default", "two": "ddp_cpu"}.items():
         train(name, *job, f"trainer={trainer}", "trainer.max_epochs=2", "trainer.precision=32-true")
     pd.testing.assert_frame_equal(*(pd.read_csv(f"{name}/predictions.csv") for name in ("alone", "two")), atol=1e-3)
+
+
+def test_more_than_a_hundred_classes_are_trained():
+    labels = np.arange(101).repeat(4)
+    pixels = torch.randint(256, (len(labels), 1, 8, 8), dtype=torch.uint8)
+    result = run_job(
+        Loaded("many", "images", pixels, labels, range(101)), settings_of(["bc_logits"], 1, batch_size=101)
+    )
+    assert result.tested.scores["bc_logits"].balanced.shape == (101, 101)
+    assert np.isfinite(result.fitted["bc_logits"].loss)

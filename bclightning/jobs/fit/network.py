@@ -58,9 +58,8 @@ class FineTuning:
         self.preprocessing, self.training, self.validation = _examples(partition, backbone, settings)
         network = backbone.fresh_network()
         reader = self.preprocessing.reader
-        clips = reader is not None and reader.frames is not None
         classes = len(partition.loaded.classes)
-        self.recipe = FineTuneRecipe.of(settings, len(self.training), classes, clips, network, backbone.pretrained)
+        self.recipe = FineTuneRecipe.of(settings, len(self.training), classes, reader, network, backbone.pretrained)
         self.start = _prepared(network, self.training, self.recipe, settings)
         context.say(announcement(backbone, partition.loaded))
         context.say(f"Fine-tuning on {len(self.training):,} rows for each method: {self.recipe}")

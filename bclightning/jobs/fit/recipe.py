@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from bclightning.data.reader import PixelReader
 from bclightning.distributed import world_size
 from bclightning.jobs.devices import best_precision, device_of
 from bclightning.settings.job import JobSettings
@@ -45,13 +46,21 @@ class FineTuneRecipe:
 
     @classmethod
     def of(
-        cls, settings: JobSettings, rows: int, classes: int, clips: bool, network: nn.Module, pretrained: bool
+        cls,
+        settings: JobSettings,
+        rows: int,
+        classes: int,
+        reader: PixelReader | None,
+        network: nn.Module,
+        pretrained: bool,
     ) -> "FineTuneRecipe":
-        """For `rows` training rows, and the backbone's `network` as it starts."""
+        """For `rows` training rows, which have a `reader` unless they are texts, and the `network` as it starts."""
         encoder = settings.encoder
         optimizer = settings.optimizer
         trainer = settings.trainer
-        batch_size = _or(settings.batch_size, _batch_size(rows, clips)) or rows
+        size = None if reader is None else reader.size
+        frames = None if reader is None else reader.frames
+        batch_size = _or(settings.batch_size, _batch_size(rows, clips=frames is not None)) or rows
         batches = math.ceil(rows / batch_size)
         epochs = _or(trainer.max_epochs, min(max(math.ceil(_WANTED_STEPS / batches), _EPOCHS[0]), _EPOCHS[1]))
         steps = _steps(batches, epochs, trainer.more)
@@ -62,7 +71,7 @@ class FineTuneRecipe:
             steps=steps,
             warmup=round(encoder.warmup * steps),
             patience=_or(encoder.patience, max(4, epochs // 3)),
-            precision=best_precision(str(trainer.precision), device_of(trainer)),
+            precision=best_precision(str(trainer.precision), device_of(trainer), size, frames),
             optimizer=optimizer.name,
             head_lr=_or(optimizer.lr, factor * head_lr(classes, steps)),
             backbone_lr=_or(encoder.lr, _or(optimizer.lr, factor * backbone_lr(network, pretrained))),
@@ -92,7 +101,7 @@ class FineTuneRecipe:
     def __str__(self) -> str:
         return (
             f"epochs {self.epochs}, batch size {self.batch_size}, {self.optimizer} at {self.backbone_lr:.2g} "
-            f"for the backbone and {self.head_lr:.2g} for the head"
+            f"for the backbone and {self.head_lr:.2g} for the head, precision {self.precision}"
         )
 
 

@@ -37,7 +37,7 @@ def shared_resnet(
     backbone = ResNetEncoder(pixels.shape[1])
     if not settings.encoder.max_epochs:
         return backbone.with_network(_starting_network(pixels, split.train, settings))
-    precision = best_precision(settings.encoder.precision, device_of(settings.trainer))
+    precision = best_precision(settings.encoder.precision, device_of(settings.trainer), pixels.shape[-1])
     trainer = replace(settings.trainer, max_epochs=settings.encoder.max_epochs, precision=precision)
     settings = replace(settings, trainer=trainer)
     parts = [torch.from_numpy(part) for part in (split.train, split.val)] + [torch.tensor(labels)]
