@@ -1,7 +1,6 @@
 """What `effect` and `transfer` share: a user's table in, and CSV files and MLflow runs out."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +17,8 @@ from bclightning.data.tables.saving import save_csv
 from bclightning.errors import InputError
 from bclightning.settings.commands import AnalysisSettings
 from bclightning.settings.stored import effective, flatten
-from bclightning.tracking.tracker import log_result, tracking_uri
+from bclightning.tracking.addresses import tracking_uri
+from bclightning.tracking.tracker import log_result
 
 
 class Table(NamedTuple):
@@ -76,6 +76,4 @@ class Analysis:
         say(f"Results: {self.folder / 'results.csv'}")
         for method, values in metrics.items():
             params = self.given | self.params(method)
-            log_result(
-                asdict(self.settings.tracking), self.folder, f"{self.command} {method}", params, values, list(files)
-            )
+            log_result(self.settings.tracking, self.folder, f"{self.command} {method}", params, values, list(files))

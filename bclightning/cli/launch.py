@@ -23,7 +23,7 @@ from bclightning.cli.swept import note_overrides
 from bclightning.cli.terminal import complain
 from bclightning.errors import InputError
 from bclightning.files import remove_abandoned
-from bclightning.jobs.store.folder import STATE_FILE, JobFolder, claim_sweep, job_folders, uses_generator
+from bclightning.jobs.store.folder import LOCK_FILE, STATE_FILE, JobFolder, claim_sweep, job_folders, uses_generator
 from bclightning.settings.commands import TrainSettings
 from bclightning.settings.fields import read_settings
 from bclightning.settings.stored import digest
@@ -58,7 +58,7 @@ def launch_job(config: DictConfig) -> float | None:
     if os.environ.get("RANK", "0") != "0":
         _run(job, config)
         return None
-    with FileLock(job.path / ".job.lock"):
+    with FileLock(job.path / LOCK_FILE):
         try:
             if sweep_folder is not None:
                 job.claim()  # the report names every job, also one that fails at once

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bclightning.cli.terminal import complain, say, show_table
 from bclightning.files import read_json
-from bclightning.jobs.store.folder import SWEEP_FILE, JobFolder
+from bclightning.jobs.store.folder import SWEEP_FILE, JobFolder, is_under_way
 from bclightning.reports.page import write_report
 from bclightning.reports.summaries import design_notes
 from bclightning.reports.tables import aimed_decision, job_tables, predict_command, printed_tables, verdict_line
@@ -35,11 +35,11 @@ def report_folder(
 ) -> bool:
     """Write and print the report, and log it to the sweep's run.
 
-    Says whether every job finished, apart from those that `earlier` commands left in the folder. A sweep
-    that broke off has not `ended`.
+    Says whether every job finished, apart from those that `earlier` commands left in the folder, and those that
+    other commands are running there. A sweep that broke off has not `ended`.
     """
     sweep = write_report(folder)
-    complete = ended and all(job in earlier for job in sweep.unfinished)
+    complete = ended and all(job in earlier or is_under_way(job) for job in sweep.unfinished)
     if sweep.states:
         for table in printed_tables(sweep):
             show_table(*table)

@@ -1,6 +1,5 @@
 """Running a study from its config: tables in the terminal, files in the output folder, and a run in MLflow."""
 
-from dataclasses import asdict
 from pathlib import Path
 
 import pandas as pd
@@ -18,7 +17,8 @@ from bclightning.settings.commands import ReproduceSettings
 from bclightning.studies.base import Study
 from bclightning.studies.claims import judge
 from bclightning.studies.figures import finish
-from bclightning.tracking.tracker import log_result, tracking_uri
+from bclightning.tracking.addresses import tracking_uri
+from bclightning.tracking.tracker import log_result
 
 
 def reproduce(config: DictConfig) -> None:
@@ -46,7 +46,7 @@ def reproduce(config: DictConfig) -> None:
 
     show(study.axis, results, summary, verdicts)
     params = {"study": study.name, "replicates": study.replicates, "seed": study.seed, "settings": study.settings}
-    log_result(asdict(settings.tracking), folder, study.name, params, _means(summary), [*tables, "figure.png"])
+    log_result(settings.tracking, folder, study.name, params, _means(summary), [*tables, "figure.png"])
     say(f"The tables and figure.png are in {folder}")
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bclightning.data.image_files import CLIPS, read_all, wanted_reader
 from bclightning.data.loaded import Context, Loaded, existing_path
+from bclightning.data.reader import SIZE
 from bclightning.data.roles import take_roles
 from bclightning.data.tables import ReadOptions, find_column, numeric_column, read_labels, read_table
 from bclightning.errors import InputError, listing
@@ -25,7 +26,7 @@ def load_echonet(
     root: str | None,
     ef_threshold: float = EF_THRESHOLD,
     split: str | None = None,
-    size: int = 112,
+    size: int = SIZE,
     skip_bad_videos: bool = False,
     phantom_videos: int = 1000,
     frames: int | None = None,

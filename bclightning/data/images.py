@@ -8,6 +8,7 @@ from bclightning.data.finding import SUFFIXES, listed_files
 from bclightning.data.folders import folder_labels, list_class_folders
 from bclightning.data.image_files import CLIPS, read_all, wanted_reader
 from bclightning.data.loaded import Context, Loaded, existing_path
+from bclightning.data.reader import SIZE
 from bclightning.data.repeats import warn_of_repeated_ids
 from bclightning.data.roles import take_roles
 from bclightning.data.tables import find_column, read_labels, read_table
@@ -24,7 +25,7 @@ def load_images(
     image_column: str = "path",
     group: str | None = None,
     split: str | None = None,
-    size: int = 112,
+    size: int = SIZE,
     skip_bad_images: bool = False,
     time: str | None = None,
     weight: str | None = None,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from bclightning.data.reader import PixelReader, PixelSource
+from bclightning.data.reader import SIZE, PixelReader, PixelSource
 from bclightning.data.tables import ReadOptions
 from bclightning.errors import InputError
 from bclightning.generators.base import Remember, forget
@@ -91,7 +91,7 @@ class Loaded:
         reader = self.reader
         if reader is None and isinstance(self.rows, Tensor):
             reader = PixelReader(self.kind, *self.rows.shape[1:3])
-        reader = reader or PixelReader(self.kind, 3, 112)
+        reader = reader or PixelReader(self.kind, 3, SIZE)
         return replace(reader, channels=channels or reader.channels, size=size or reader.size)
 
 

@@ -15,6 +15,7 @@ from torch.utils.data import IterableDataset, Subset
 from bclightning.data.image_files import CLIPS, digest_of, wanted_reader
 from bclightning.data.loaded import Context, ImageFiles, Loaded
 from bclightning.data.pictures import picture_values
+from bclightning.data.reader import SIZE
 from bclightning.data.roles import take_roles
 from bclightning.data.tables import Labels, read_labels
 from bclightning.errors import DataWarning, InputError, listing
@@ -53,7 +54,7 @@ def load_dataset(
     target: str | None = None,
     group: str | None = None,
     split: str | None = None,
-    size: int = 112,
+    size: int = SIZE,
     frames: int | None = None,
     stride: int = 1,
     clips: int = CLIPS,

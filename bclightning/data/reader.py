@@ -13,6 +13,8 @@ from bclightning.data.pixels import as_pixels, decode, open_video, resized, with
 
 PixelSource = Path | bytes | Tensor
 """A file, its content, or values from 0 to 255: (channels, height, width), after (frames,) for a video."""
+SIZE = 112
+"""The default of `data.size`, and the side of a clip's frames, as video networks are pretrained at."""
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from bclightning.data.tables.kinds import name_words
 from bclightning.errors import DataWarning
 
 _NUMBER = r"(id|identifier|no|nr|num|number|code|key|uid|uuid|nbr|name)"
@@ -23,7 +24,7 @@ _MOST_ROWS_OF_AN_ID = 20
 def warn_of_repeated_ids(frame: pd.DataFrame, groups: np.ndarray | None = None) -> None:
     """Warn of each column that is named like a patient's id, and whose rows the `groups` do not keep together."""
     for position, name in enumerate(frame.columns):
-        words = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()))
+        words = name_words(name)
         names_a_unit = _UNIT_NAME.fullmatch(words)
         if not (names_a_unit or _ID_NAME.fullmatch(words)):
             continue

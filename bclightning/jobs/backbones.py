@@ -8,6 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from bclightning.data.loaded import Loaded
+from bclightning.data.reader import SIZE
 from bclightning.errors import DataWarning, InputError
 from bclightning.models import video
 from bclightning.models.backbone import Backbone
@@ -18,8 +19,6 @@ from bclightning.models.vision import ImageEncoder
 from bclightning.settings.encoder import EncoderSettings
 
 FINETUNE_DEFAULT = "timm/resnet18.a1_in1k"
-USUAL_SIZE = 112
-"""The default of `data.size`, and the side of a clip's frames, as video networks are pretrained at."""
 
 
 def named_backbone(loaded: Loaded, settings: EncoderSettings, seed: int = 0) -> Backbone | None:
@@ -34,7 +33,7 @@ def named_backbone(loaded: Loaded, settings: EncoderSettings, seed: int = 0) -> 
     size = _size(loaded, settings)
     name = _name(settings) or (FINETUNE_DEFAULT if settings.finetune else None)
     if settings.network is not None:
-        return OwnEncoder(settings.network, size or USUAL_SIZE, frames, _weights_file(settings), seed)
+        return OwnEncoder(settings.network, size or SIZE, frames, _weights_file(settings), seed)
     if name is not None and name.startswith(video.PREFIX) and not Path(name).is_dir():
         if frames is None:
             raise InputError(f"{name} takes clips. Set data.frames=16, or name an image network of timm.")
@@ -43,7 +42,7 @@ def named_backbone(loaded: Loaded, settings: EncoderSettings, seed: int = 0) -> 
         architecture = name.removeprefix(video.PREFIX)
         return VideoEncoder(architecture, frames, size, settings.weights != "random", _weights_file(settings), seed)
     if frames is not None:
-        size = size or USUAL_SIZE
+        size = size or SIZE
     backbone = ImageEncoder.named(
         name, size, _revision(settings), clips=frames is not None, pretrained=_from_hub(settings), seed=seed
     )
@@ -92,12 +91,12 @@ def _revision(settings: EncoderSettings) -> str | None:
 
 def _size(loaded: Loaded, settings: EncoderSettings) -> int | None:
     """`data.size` counts too, if it was changed."""
-    of_data = (
-        None if loaded.reader_for().size == USUAL_SIZE or isinstance(loaded.rows, Tensor) else loaded.reader_for().size
-    )
-    if of_data and settings.size and of_data != settings.size:
+    of_data = loaded.reader_for().size
+    if of_data == SIZE or isinstance(loaded.rows, Tensor):
+        return settings.size
+    if settings.size not in (None, of_data):
         raise InputError(f"data.size is {of_data} and encoder.size is {settings.size}. Set only encoder.size.")
-    return settings.size or of_data
+    return of_data
 
 
 def _from_hub(settings: EncoderSettings) -> bool:

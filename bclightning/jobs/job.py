@@ -10,7 +10,7 @@ from bclightning.distributed import decided_by_first, is_first
 from bclightning.jobs.checks import check_job
 from bclightning.jobs.context import JobContext
 from bclightning.jobs.evaluation import Evaluation
-from bclightning.jobs.fit.methods import fit_methods
+from bclightning.jobs.fit import fit_methods
 from bclightning.jobs.fitted import FittedMethod, Network
 from bclightning.jobs.partitions import Partition, partitions
 from bclightning.jobs.result import JobResult
@@ -60,7 +60,10 @@ def run_job(
 def _class_sizes(loaded: Loaded, settings: JobSettings) -> str:
     """It names the positive class where that is not simply the smaller one."""
     counts = np.bincount(loaded.labels)
-    line = "Classes: " + ", ".join(f"{name} ({count:,})" for name, count in zip(loaded.classes, counts, strict=True))
+    sizes = [f"{name} ({count:,})" for name, count in zip(loaded.classes, counts, strict=True)]
+    if len(sizes) > 20:
+        sizes[8:-8] = [f"{len(sizes) - 16:,} more"]
+    line = f"Classes: {', '.join(sizes)}"
     if len(counts) == 2 and (settings.positive is not None or counts[1] >= counts[0]):
         line += f". The positive class is {loaded.classes[1]}."
     return line

@@ -15,7 +15,7 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from bclightning.scoring.estimates import Interval
+from bclightning.scoring.estimates import Z_95, Interval
 from bclightning.scoring.selection import rarest_units, unit_errors
 
 _BUNDLES = 100
@@ -109,7 +109,7 @@ def seed_interval(values: Sequence[float], terms: Sequence[Terms]) -> Interval:
         if recorded and all(design_of([record for _, record, _ in seed]) is Design.SAME_ROWS for seed in terms):
             # A few seeds can agree by luck, but no number of them is surer than a test on all the rows.
             of_all_rows = float(np.mean([np.sum(_errors(seed) ** 2) for seed in terms])) * share
-            half_width = float(np.fmax(half_width, 1.96 * math.sqrt(of_all_rows)))
+            half_width = float(np.fmax(half_width, Z_95 * math.sqrt(of_all_rows)))
     return Interval(mean, mean - half_width, mean + half_width)
 
 

@@ -13,7 +13,7 @@ def hide_password(uri: str) -> str:
     """Move the password from `uri` to the environment, where jobs inherit it and no config file holds it."""
     if (match := _PASSWORD.search(uri)) and match[2] != _MASK:
         os.environ[_VARIABLE] = match[2]
-    return _PASSWORD.sub(rf"\g<1>{_MASK}\3", uri)
+    return scrub(uri)
 
 
 def connectable(uri: str) -> str:

@@ -113,7 +113,7 @@ class Tracker:
 
 
 def log_result(
-    settings: Mapping[str, Any],
+    settings: TrackingSettings,
     folder: Path,
     name: str,
     params: Mapping[str, Any],
@@ -122,9 +122,9 @@ def log_result(
 ) -> None:
     """Log one finished run, with files in `folder` as its artifacts. Keys are ASCII: letters, digits and `_-./`."""
     files = dict.fromkeys(artifacts, "")
-    record = Record(name, str(settings["experiment"]), params=dict(params), metrics=dict(metrics), artifacts=files)
+    record = Record(name, str(settings.experiment), params=dict(params), metrics=dict(metrics), artifacts=files)
     record.save(folder, record.key)
-    Tracker(TrackingSettings(**settings), folder).publish(record)
+    Tracker(settings, folder).publish(record)
 
 
 def upload_folder(root: Path, uri: str | None) -> tuple[int, int]:

@@ -3,6 +3,7 @@
 import html
 import importlib
 import re
+import sys
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 import torch
 from scipy import special, stats
 from sklearn import metrics
+from support import command
 
 import bclightning
 from bclightning import evaluate
@@ -197,8 +199,18 @@ def test_net_benefit_and_calibration_count_what_they_say():
 
 
 def test_the_commands_stub_does_not_hide_the_function():
+    sys.modules.pop("bclightning.evaluate", None)
     importlib.import_module("bclightning.evaluate")
     assert bclightning.evaluate is evaluate
+    assert command("evaluate", "--help") == 0
+    assert bclightning.evaluate is evaluate
+
+
+def test_f_beta_has_the_beta_that_is_asked_for():
+    labels = np.arange(60) % 3 == 0
+    risks = np.random.default_rng(0).random(60)
+    table = evaluate(labels, risks, f_beta=0.5, resamples=100).table.set_index("metric")
+    assert table.loc["f_beta", "value"] == pytest.approx(metrics.fbeta_score(labels, risks > 0.5, beta=0.5))
 
 
 def test_labels_that_may_count_from_one_are_not_taken_for_column_numbers():

@@ -5,6 +5,9 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+from filelock import FileLock
+
+from bclightning.cli.report import report_folder
 from bclightning.files import read_json, write_json
 from bclightning.jobs.store import folder as folders
 
@@ -38,3 +41,11 @@ def test_jobs_are_listed_while_one_removes_its_checkpoints(tmp_path, monkeypatch
 
     monkeypatch.setattr(os, "scandir", scan_too_late)
     assert folders.job_folders(tmp_path) == [tmp_path / "a", tmp_path / "b"]
+
+
+def test_a_job_that_another_command_is_running_does_not_fail_this_sweep(tmp_path):
+    job = folders.JobFolder(tmp_path / "other", {"rho": 1.0, "seed": 0}, "smote")
+    job.claim()
+    with FileLock(job.path / folders.LOCK_FILE):
+        assert report_folder(tmp_path)
+    assert not report_folder(tmp_path)

@@ -5,6 +5,7 @@ import pytest
 from hydra import compose, initialize_config_dir
 from support import ROOT, TABLE, command, python, train
 
+from bclightning.cli import launch
 from bclightning.cli.config import plain_config, typed
 from bclightning.cli.running import CONFIG_DIR
 from bclightning.errors import InputError
@@ -82,3 +83,10 @@ def test_the_console_script_lists_and_runs_the_commands(workdir):
     assert "transfer" in python("-m", "bclightning").stdout
     assert "max_epochs: 7" in python("-m", "bclightning", "train", "--cfg", "job", "trainer.max_epochs=7").stdout
     assert python("-m", "bclightning", "trian").returncode == 2
+
+
+@pytest.mark.parametrize(("methods", "start"), [("[adjusted]", "seed0_"), ("[adjusted,bc]", "smote_rho1.0_seed0_")])
+def test_a_sweeps_folder_names_the_generator_only_if_it_is_used(methods, start):
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        given = compose("train", ["+experiment=finetune", f"methods={methods}"], return_hydra_config=True)
+    assert launch._job_folder(_root_=given).startswith(start)

@@ -15,6 +15,7 @@ from sqlalchemy.orm import Session
 from support import ROOT, mlflow_runs
 
 from bclightning.errors import DataWarning, InputError
+from bclightning.jobs.context import Overview
 from bclightning.jobs.store.folder import JobFolder
 from bclightning.settings.tracking import TrackingSettings
 from bclightning.tracking import connection, database, store
@@ -125,14 +126,16 @@ def test_an_earlier_releases_view_is_ranked_by_validation_and_a_users_own_order_
 def test_a_run_gets_each_point_of_the_encoders_the_folds_and_its_own_curves_once(mlflow_store, workdir):
     folder = JobFolder(workdir, {"rho": 1.0, "seed": 0}, "smote", swept={"data.path": "long" * 99})
     folder.claim("fingerprint")
-    folder.update(dataset="scans")
+    folder.update(dataset="scans", data_digest="content")
     runs, sending = JobRuns(folder, TrackingSettings(), ["syn", "bc"]), tracker(workdir)
+    runs.start(Overview("scans", {"n_train": 9}))
     history = [{"epoch": epoch, "train/loss": 1 / (epoch + 1)} for epoch in range(2)]
     for name, epochs in [("encoder", 1), ("encoder", 2), ("bc fold 1", 2), ("bc", 1), ("bc", 2)]:
         for record in runs.progress(name, history[:epochs]):
             sending.update(record)
     client, (corrected, plain) = mlflow_runs()
     assert set(plain.data.metrics) == {"train/encoder/loss"}
+    assert [used.dataset.digest for used in plain.inputs.dataset_inputs] == ["content"]  # whatever the backbone
     for name in ("train/encoder/loss", "train/fold_1/loss", "train/loss"):
         assert [point.value for point in client.get_metric_history(corrected.info.run_id, name)] == [1, 0.5]
 

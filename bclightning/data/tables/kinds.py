@@ -136,7 +136,7 @@ def _is_measured(series: pd.Series, distinct: int) -> bool:
 
 def _named_kind(name: object, distinct: int, count: int) -> Kind | None:
     """What a name like `patient_id` makes of a column. One like `ward_id` with a few, repeated values is a code."""
-    words = _words(name)
+    words = name_words(name)
     if distinct <= 2 or not (_ROW_NAME.fullmatch(words) or _ID_NAME.fullmatch(words)):
         return None
     return "category" if distinct <= min(MAX_LEVELS, count / 5) and not _ROW_NAME.fullmatch(words) else "identifier"
@@ -153,7 +153,7 @@ def _number_kind(name: str, values: np.ndarray, positions: np.ndarray) -> Kind:
     distinct = len(pd.unique(values))
     serial_days = low > 10_000 and high < 80_000
     year_month_day = low > 1900_00_00 and high < 2100_00_00
-    if "date" in _words(name).split() and (serial_days or year_month_day):
+    if "date" in name_words(name).split() and (serial_days or year_month_day):
         return "date"
     counts_rows = count >= 10 and np.ptp(values - positions) == 0
     # Measurements as crowded as this would repeat a value; a shuffled counter does not.
@@ -173,6 +173,6 @@ def _number_kind(name: str, values: np.ndarray, positions: np.ndarray) -> Kind:
     return "number"
 
 
-def _words(name: object) -> str:
+def name_words(name: object) -> str:
     """`PatientID` and `patient_id` both give "patient id"."""
     return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()))

@@ -6,16 +6,7 @@
 - `trained`, `loop`, `trainer`, `callbacks`: what all fits in Lightning share.
 """
 
-from typing import TYPE_CHECKING
-
-from bclightning._lazy import lazy_exports
-
-if TYPE_CHECKING:
-    from bclightning.jobs.fit.methods import fit_methods
-    from bclightning.jobs.fit.shared import encode
+from bclightning.jobs.fit.methods import fit_methods
+from bclightning.jobs.fit.shared import encode
 
 __all__ = ["encode", "fit_methods"]
-
-# Imported on first use, so that one module of this package does not load the others.
-_HOMES = {"encode": "shared", "fit_methods": "methods"}
-__getattr__ = lazy_exports(__name__, _HOMES)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.files import read_json, remove_abandoned, write_json
@@ -21,6 +21,7 @@ from bclightning.settings.stored import Config, digest, effective
 
 STATE_FILE = "job.json"
 SWEEP_FILE = "sweep.json"
+LOCK_FILE = ".job.lock"
 REPLACED = "replaced"
 FORMAT_VERSION = 1
 
@@ -169,6 +170,18 @@ def claim_sweep(folder: Path) -> None:
         if (folder / SWEEP_FILE).exists():
             (folder / SWEEP_FILE).rename(folder / f"{SWEEP_FILE}.damaged-{new['key'][:8]}")
         write_json(folder / SWEEP_FILE, next(filter(None, parents), new))
+
+
+def is_under_way(job: Path) -> bool:
+    """Whether some process runs a job that was seen unfinished, or has finished it since."""
+    try:
+        with FileLock(job / LOCK_FILE, timeout=0):
+            state = _stored(job / STATE_FILE) or {}
+    except Timeout:
+        return True
+    except OSError:  # a folder that can only be read
+        return False
+    return state.get("status") == "finished" and not state.get("error") and not damaged_file(job, state)
 
 
 def _stored(file: Path) -> dict[str, Any] | None:
