@@ -11,7 +11,7 @@ from bclightning.rows import Labelled
 PROBED_ROWS = 256
 KEY_COLUMNS = 4
 FEWEST_COMMON = 5
-"""A cautious search takes fewer identical rows than this for copies, whatever their values."""
+"""Fewer identical rows than this are no common state."""
 CHANCE_FACTOR = 4
 """More identical rows count as copies only if they are over this many times as many as chance would give."""
 COMMON_SHARE = 0.05
@@ -28,8 +28,8 @@ def find_copies(rows: np.ndarray, labels: np.ndarray, cautious: bool = True) -> 
     Args:
         rows: (rows, ...) numbers.
         labels: (rows,) class indices.
-        cautious: Take a few identical rows for copies also where chance explains them. That is safe when a model is
-            chosen, but would make a test of it pessimistic.
+        cautious: Take a few identical rows for copies even if chance explains how many their class has. That is safe
+            when a model is chosen, but would make a test of it pessimistic.
 
     Examples:
         >>> find_copies(np.array([[1.5, 2], [0, 7], [1.5, 2]]), np.array([1, 0, 1])).tolist()
@@ -41,7 +41,10 @@ def find_copies(rows: np.ndarray, labels: np.ndarray, cautious: bool = True) -> 
     first = _first_identical(rows)
     if first is None:
         return None
-    common = np.flatnonzero(_in_common_state(rows, labels, first, FEWEST_COMMON if cautious else 2))
+    by_nature = _in_common_state(rows, labels, first)
+    if not cautious:
+        by_nature |= _twins_by_chance(rows, labels, first, among=~by_nature)
+    common = np.flatnonzero(by_nature)
     # A table that holds every row of a class k times has k copies of each in its common states too.
     for label in np.unique(labels[common]):
         sizes = np.unique(first[labels == label], return_counts=True)[1]
@@ -103,23 +106,37 @@ def _first_identical(rows: np.ndarray) -> np.ndarray | None:
     return first if len(earliest) < len(tied) else None
 
 
-def _in_common_state(rows: np.ndarray, labels: np.ndarray, first: np.ndarray, fewest: int) -> np.ndarray:
+def _in_common_state(rows: np.ndarray, labels: np.ndarray, first: np.ndarray) -> np.ndarray:
     """For each row, whether its many twins are better explained by chance than by copying.
 
     They are if their labels differ, if their values are frequent enough in each column, or if they alone fill much
     of a class whose other rows hardly recur, as a state of "no activity" does.
     """
     sizes = np.bincount(first, minlength=len(rows))
-    states = np.flatnonzero(sizes >= fewest)
+    states = np.flatnonzero(sizes >= FEWEST_COMMON)
     common = np.zeros(len(rows), bool)
     if not len(states):
         return common
-    mixed = np.isin(states, first[labels != labels[first]]) & (sizes[states] >= FEWEST_COMMON)
+    mixed = np.isin(states, first[labels != labels[first]])
     by_chance = CHANCE_FACTOR * _expected_counts(rows, states) >= sizes[states]
     usual = pd.Series(sizes[sizes > 0]).groupby(labels[sizes > 0]).median().loc[labels[states]].to_numpy()
     dominant = sizes[states] > np.maximum(COMMON_SHARE * len(rows), 2 * FEWEST_COMMON * usual)
     common[states] = mixed | by_chance | dominant
     return common[first]
+
+
+def _twins_by_chance(rows: np.ndarray, labels: np.ndarray, first: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """For each row, whether it has a twin, and chance explains about half of the rows `among` its class that do."""
+    others = np.full(len(rows), len(rows) - 1.0)  # that would equal each row, if the columns were independent
+    for column in rows.T:
+        _, values, counts = np.unique(column, return_inverse=True, return_counts=True)
+        others *= (counts[values] - 1) / (len(rows) - 1)
+        if others.sum() < 0.01:
+            break
+    has_twin = np.bincount(first)[first] > 1
+    expected = np.bincount(labels, among * -np.expm1(-others))
+    explained = np.bincount(labels, among & has_twin) <= 2 * expected + 4 * np.sqrt(expected)
+    return has_twin & explained[labels]
 
 
 def _expected_counts(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -215,6 +215,18 @@ def test_rows_that_are_identical_by_nature_are_split_as_any_others():
     np.testing.assert_equal(parted(Y, states)[0].split, parted(Y)[0].split)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_few_chance_twins_change_no_split_but_copies_among_them_are_found(patients):
+    """Where the marker is missing, some patients have the same age and ward."""
+    labels = (patients.pop("outcome") == "sick").to_numpy()
+    assert patients.drop(columns="patient_id").duplicated().any()
+    np.testing.assert_equal(parted(labels, patients)[0].split, parted(labels)[0].split)
+    original = np.r_[np.arange(len(labels)), np.flatnonzero(labels)]
+    with pytest.warns(DataWarning, match="duplicates of other rows"):
+        (partition,) = parted(labels[original], patients.iloc[original])
+    assert sum(len(set(original[rows])) for rows in partition.split) == len(labels)
+
+
 def test_a_class_of_copies_still_fills_every_part():
     with pytest.warns(DataWarning, match="duplicates of training rows"):
         (partition,) = parted(np.arange(len(Y)) < 4, X[np.arange(len(Y)).clip(3)])
