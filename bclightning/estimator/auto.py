@@ -24,7 +24,9 @@ from bclightning.synthesis.augmentation import Synthesis
 
 CENTRES = 192
 EMBEDDING = 256
-"""With more columns than this and than rare rows, boosting is left out, unless a few columns stand out."""
+"""With more columns than this and than rare rows, members that need many rows for each column are left out."""
+FEW_RARE = 200
+"""With more rows in the rarest class, trees gain nothing from synthetic ones."""
 LEAST_SHARE = 0.03
 """A non-linear member with less is left out, which keeps the model small and quick."""
 
@@ -58,8 +60,13 @@ def fit_members(trials: Trials, l2: float | None, centres: int) -> Iterator[Memb
     pointed = problem.features > MANY_COLUMNS and few_stand_out(trials.whole)
     if pointed:
         yield forest_member(trials, focused=True)
-    if pointed or not _is_embedding(problem):
+    embedding = _is_embedding(problem)
+    if pointed or not embedding:
         yield boosted_member(trials)
+    if not embedding and min(problem.counts) <= FEW_RARE:
+        nearby = _with_generator(problem.synthesis, Borrowed(shrink=0.8, spread=0.5))
+        if trials.whole.augmentation(nearby).synthetic_counts:
+            yield forest_member(trials, synthesis=nearby)
 
 
 def blend(trials: Trials, members: Sequence[Member], calibrate: bool) -> Blended:
@@ -122,7 +129,11 @@ def _borrowing(synthesis: Synthesis) -> Synthesis:
     borrows = isinstance(synthesis.generator, Borrowed) or synthesis.generator == "borrowed"
     if borrows and synthesis.rho == 1:
         return synthesis
-    return replace(synthesis, generator=Borrowed(), rho=1.0, synthetic_minority=None)
+    return _with_generator(synthesis, Borrowed())
+
+
+def _with_generator(synthesis: Synthesis, generator: Borrowed) -> Synthesis:
+    return replace(synthesis, generator=generator, rho=1.0, synthetic_minority=None)
 
 
 def _linear_member(name: str, search: Search) -> Member:

@@ -12,7 +12,7 @@ from bclightning.estimator.problem import FOLDS
 from bclightning.rows import Labelled
 from bclightning.scoring.calibration import PENALTY, Calibration, balanced_shares, rarest_rows
 
-EVENNESS = 0.5
+EVENNESS = 1.0
 """Divided by the held-out rows of the rarest class, it holds the weights near each other."""
 
 

@@ -19,7 +19,8 @@ from bclightning.estimator.linear import LinearFits
 from bclightning.estimator.paths import Shape, fit_paths
 from bclightning.estimator.resized import Resized
 from bclightning.estimator.stacking import Stack
-from bclightning.generators import SMOTE, Bootstrap
+from bclightning.estimator.trials import Trials
+from bclightning.generators import SMOTE, Bootstrap, Borrowed
 from bclightning.methods import SOLVABLE
 from bclightning.models.forest import Forest
 from bclightning.models.heads import describe_head, empty_head
@@ -281,7 +282,7 @@ def test_a_stack_finds_the_true_weights_and_is_not_flattered_by_noise():
     shares, calibration = stack.fit(range(30))
     own = calibration.apply(class_logits(torch.tensor(shares) @ noise[:, :60]))
     crossed = stack.held_out(range(30), calibration)
-    assert sample_losses(own, labels[:60]).mean() < 0.6 < math.log(2) < sample_losses(crossed, labels[:60]).mean()
+    assert sample_losses(own, labels[:60]).mean() < 0.65 < math.log(2) < sample_losses(crossed, labels[:60]).mean()
 
 
 def test_with_many_rare_rows_auto_finds_a_narrow_band_in_a_long_tail():
@@ -310,6 +311,14 @@ def test_auto_does_not_rest_on_float32_decompositions_which_can_fail(generator, 
     assert held_out_loss(fit) < 0.3
 
 
+@pytest.fixture
+def seen(monkeypatch):
+    """The members that `auto` is given to blend."""
+    members = []
+    monkeypatch.setattr(fitting, "blend", lambda *given: members.extend(given[1]) or blend(*given))
+    return members
+
+
 @pytest.mark.parametrize(
     ("features", "generator", "centres", "linear"),
     [
@@ -320,10 +329,25 @@ def test_auto_does_not_rest_on_float32_decompositions_which_can_fail(generator, 
     ],
     ids=["table", "a generator of the user's", "wide", "linear only"],
 )
-def test_autos_linear_members_suit_the_data_and_the_settings(features, generator, centres, linear, monkeypatch):
-    seen = []
-    monkeypatch.setattr(fitting, "blend", lambda *given: seen.extend(given[1]) or blend(*given))
+def test_autos_linear_members_suit_the_data_and_the_settings(features, generator, centres, linear, seen):
     data = problem(blobs(100, 20, features), blobs(200, 200, features, seed=1), generator)
     fit = fit_heads(data, ["auto"], centres=centres)["auto"]
     assert [member.name for member in seen if isinstance(member.model, torch.Tensor)] == linear
-    assert math.isnan(fit.synthetic_gain) == (linear == ["weighted"])
+    assert math.isfinite(fit.synthetic_gain)
+
+
+@pytest.mark.parametrize(("common", "rare", "borrows"), [(100, 20, True), (400, 250, False), (50, 50, False)])
+def test_trees_borrow_only_for_a_smaller_class_of_few_rows(common, rare, borrows, seen):
+    data = problem(blobs(common, rare, 4), blobs(200, 200, 4, seed=1))
+    fit = fit_heads(data, ["auto"], centres=8)["auto"]
+    assert [member.name for member in seen if member.synthetic] == ["borrowed trees"] * borrows
+    assert math.isfinite(fit.synthetic_gain) == borrows
+
+
+def test_borrowed_trees_reach_the_new_rare_rows_that_extra_trees_miss():
+    rows, labels = blobs(600, 8, 4)
+    trials = Trials(problem((rows, labels), blobs(500, 500, 4, seed=1)), use_folds=False)
+    plain = trees.forest_member(trials)
+    borrowing = trees.forest_member(trials, synthesis=Synthesis(Borrowed(0.8, 0.5)))
+    assert trials.loss(borrowing.held_out) < 0.8 * trials.loss(plain.held_out)
+    torch.testing.assert_close(borrowing.model(trials.whole.held.values.float()), borrowing.held_out, atol=1e-4, rtol=0)
