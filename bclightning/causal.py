@@ -12,7 +12,6 @@ from scipy import stats
 from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import check_array, check_random_state
@@ -21,6 +20,8 @@ from bclightning.errors import DataWarning, InputError, listing
 from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.estimator.fitting import solvable_method
 from bclightning.estimator.frames import dense, encode, fit_encoder, without_sparse_columns
+from bclightning.estimator.problem import fold_numbers
+from bclightning.synthesis.copies import fold_units
 
 __all__ = ["Overlap", "TreatmentEffect", "treatment_effect"]
 
@@ -95,7 +96,8 @@ def treatment_effect(
             logistic fit away from the weights that balance the arms.
         outcome_model: A scikit-learn regressor, or a classifier for a 0/1 outcome. A copy is fitted on each arm.
             The default is least squares.
-        folds: Each row's predictions come from models fitted on the other folds.
+        folds: Each row's predictions come from models fitted on the other folds. Rows with identical covariates share
+            a fold and count as one in the standard error, unless they are so many as to be a common state.
         clip: Propensities are kept in [clip, 1 − clip]; for the ATT only the upper bound applies. "auto" is 0.01,
             and on the side of a rare arm 2% of that arm's share.
         restore_prevalence: Move propensities back to the real treated share. False is the paper's form: they stay
@@ -110,7 +112,8 @@ def treatment_effect(
         X = X if _selects_columns(outcome_model) else encoded
         one_hot_groups = encoder.one_hot_groups
     rows, treated, outcome = _read(X if encoder is None else encoded, treatment, outcome)
-    _check_folds(folds, treated)
+    units = fold_units(rows, treated.astype(int))  # not from the outcome: folds that follow it bias its model
+    _check_folds(folds, treated, units)
     restored = restore_prevalence or not described.balances
     low, high = _bounds(clip, treated.mean() if restored else 0.5, estimand)
     seed = int(check_random_state(random_state).randint(2**31))
@@ -123,7 +126,10 @@ def treatment_effect(
     scores = np.empty(len(rows))
     expected = np.full((2, len(rows)), np.nan)
     arms = (0, 1) if estimand == "ate" else (0,)
-    for fold, (kept, held) in enumerate(StratifiedKFold(folds, shuffle=True, random_state=seed).split(rows, treated)):
+    numbers = fold_numbers(treated.astype(int), folds, seed, units)
+    for fold in range(numbers.max() + 1):
+        kept = np.flatnonzero(numbers != fold)
+        held = np.flatnonzero(numbers == fold)
         classifier.set_params(random_state=seed + fold).fit(rows[kept], treated[kept])
         scores[held] = classifier.predict_proba(rows[held])[:, 1]
         for arm in arms:
@@ -142,7 +148,8 @@ def treatment_effect(
         weights = np.where(treated, 1, propensity / (1 - propensity))
         terms = np.where(treated, weights, -weights) * (outcome - expected[0])
     estimate = terms.sum() / target.sum()
-    std_error = np.linalg.norm(terms - estimate * target) / target.sum()
+    influence = terms - estimate * target
+    std_error = np.linalg.norm(influence if units is None else np.bincount(units, influence)) / target.sum()
     overlap = _overlap(rows, treated, weights, clipped=float((propensity != scores)[target].mean()))
     _warn_of_poor(overlap, estimand)
     return TreatmentEffect(estimand, float(estimate), float(std_error), overlap, propensity, *expected)
@@ -175,7 +182,7 @@ def _column(name: str, values: Any, count: int) -> np.ndarray:
         raise InputError(f"{name} has the values {found}. Pass numbers, or a test such as {name} == 'yes'.") from error
 
 
-def _check_folds(folds: int, treated: np.ndarray) -> None:
+def _check_folds(folds: int, treated: np.ndarray, units: np.ndarray | None) -> None:
     if not isinstance(folds, Integral) or folds < 2:
         raise InputError(f"folds is {folds!r}. Set it to a whole number, 2 or more.")
     if min(treated.sum(), (~treated).sum()) < folds:
@@ -183,6 +190,12 @@ def _check_folds(folds: int, treated: np.ndarray) -> None:
             f"There are {treated.sum():,} treated rows and {(~treated).sum():,} controls, but each of the {folds} "
             "folds needs both. Set fewer folds or add rows."
         )
+    for arm, members in (("treated rows", treated), ("controls", ~treated)):
+        if units is not None and np.ptp(units[members]) == 0:
+            raise InputError(
+                f"All {members.sum():,} {arm} have the same covariates, so they share a fold and leave the other folds "
+                "none to learn from. Check for repeated records, or add rows."
+            )
 
 
 def _bounds(clip: float | str, share: float, estimand: str) -> tuple[float, float]:

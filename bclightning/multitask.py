@@ -12,16 +12,17 @@ import pandas as pd
 import torch
 from sklearn.base import TransformerMixin, clone
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from bclightning.errors import DataWarning, InputError, listing
 from bclightning.estimator.classifier import BiasCorrectedClassifier
 from bclightning.estimator.frames import TableEstimator
+from bclightning.estimator.problem import fold_numbers
 from bclightning.objective import class_logits
 from bclightning.rows import encode_labels
 from bclightning.scoring.metrics import classification_metrics
+from bclightning.synthesis.copies import fold_units
 
 __all__ = ["SharedSubspace", "leave_one_task_out"]
 
@@ -130,7 +131,8 @@ def leave_one_task_out(
 ) -> pd.DataFrame:
     """Does transfer help? Treat each task as new: fit it alone, and in the subspace of all the others.
 
-    Both are scored on the same `folds` of the task's rows. A task with fewer rows of a class than that is not scored.
+    Both are scored on the same `folds` of the task's rows, which keep the copies of a row together. A task with fewer
+    distinct rows of a class than folds is not scored.
 
     Returns:
         A row per task: `task, rows, minority_rows, rank`, then `balanced_bce` and `roc_auc`, each with the
@@ -140,31 +142,35 @@ def leave_one_task_out(
         raise InputError(f"folds is {folds!r}. Set it to a whole number, 2 or more.")
     subspace = SharedSubspace() if subspace is None else clone(subspace)
     tasks = subspace._fit(X, y, task, fewest_tasks=3)
-    rarest = [int(np.unique(task.labels, return_counts=True)[1].min()) for task in tasks]
-    if small := [task.name for task, count in zip(tasks, rarest, strict=True) if count < folds]:
-        cause = f"The tasks {listing(small)} have fewer than {folds} rows of a class, one for each fold"
+    numbers = {task.name: _task_folds(task, folds, random_state) for task in tasks}
+    if small := [name for name, own in numbers.items() if own is None]:
+        cause = f"The tasks {listing(small)} have fewer than {folds} rows of a class, copies counted once"
         if len(small) == len(tasks):
             raise InputError(f"{cause}. Set fewer folds or add rows.")
         warnings.warn(f"{cause}. They are not scored.", DataWarning, stacklevel=2)
     results = []
-    for (name, rows, labels), count in zip(tasks, rarest, strict=True):
-        if count < folds:
+    for name, rows, labels in tasks:
+        if (own := numbers[name]) is None:
             continue
         subspace._decompose([other for other in tasks if other.name != name])
-        alone = subspace._new_classifier()
-        within = subspace._new_classifier(projected=True)
         coordinates = rows @ subspace.components_.T
         with _naming(name):
-            scores = [
-                _scores("alone", clone(alone).fit(rows[kept], labels[kept]), rows[held], labels[held])
-                | _scores(
-                    "transfer", clone(within).fit(coordinates[kept], labels[kept]), coordinates[held], labels[held]
-                )
-                for kept, held in StratifiedKFold(folds, shuffle=True, random_state=random_state).split(rows, labels)
-            ]
-        facts = {"task": name, "rows": len(rows), "minority_rows": count, "rank": subspace.rank_}
-        results.append(facts | pd.DataFrame(scores).mean().to_dict())
+            alone = _scores("alone", subspace._new_classifier(), rows, labels, own)
+            transfer = _scores("transfer", subspace._new_classifier(projected=True), coordinates, labels, own)
+        rarest = int(np.unique(labels, return_counts=True)[1].min())
+        facts = {"task": name, "rows": len(rows), "minority_rows": rarest, "rank": subspace.rank_}
+        results.append(facts | alone | transfer)
     return pd.DataFrame(results)
+
+
+def _task_folds(task: _Task, count: int, random_state: Any) -> np.ndarray | None:
+    """A fold for each row, which its copies share; `None` unless every fold has both classes."""
+    labels = np.unique(task.labels, return_inverse=True)[1]
+    if np.bincount(labels).min() < count:
+        return None
+    numbers = fold_numbers(labels, count, random_state, fold_units(task.rows, labels))
+    complete = all(len(np.unique(numbers[labels == label])) == count for label in (0, 1))
+    return numbers if complete else None
 
 
 def _linear(model: Any) -> Any:
@@ -213,7 +219,13 @@ def _ratio_rank(eigenvalues: np.ndarray, most: int) -> int:
     return 1 + int(np.argmax(floored[:-1] / floored[1:])) if len(floored) > 1 else 1
 
 
-def _scores(prefix: str, model: Any, rows: np.ndarray, labels: np.ndarray) -> dict[str, float]:
-    logits = class_logits(torch.from_numpy(model.decision_function(rows)))
-    metrics = classification_metrics(logits, encode_labels(labels, model.classes_)[0])
-    return {f"{prefix}_{name}": metrics[name] for name in ("balanced_bce", "roc_auc")}
+def _scores(prefix: str, classifier: Any, rows: np.ndarray, labels: np.ndarray, folds: np.ndarray) -> dict[str, float]:
+    """Means over the folds, each scored by a fit on the others. `folds` has a number for each row."""
+    scores = []
+    for fold in np.unique(folds):
+        held = folds == fold
+        model = clone(classifier).fit(rows[~held], labels[~held])
+        logits = class_logits(torch.from_numpy(model.decision_function(rows[held])))
+        scores.append(classification_metrics(logits, encode_labels(labels[held], model.classes_)[0]))
+    means = pd.DataFrame(scores)[["balanced_bce", "roc_auc"]].mean()
+    return {f"{prefix}_{name}": value for name, value in means.items()}

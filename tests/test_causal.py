@@ -57,6 +57,33 @@ def test_intervals_cover_when_only_the_propensity_model_is_right():
     assert coverage(20, method="syn", l2=0.001, folds=2, restore_prevalence=False) < 0.5
 
 
+def test_copies_neither_predict_each_other_nor_narrow_the_interval():
+    data = simulate(count=400, intercept=-0.5)
+    X, treatment, outcome = (np.concatenate([column] * 4) for column in data)
+    once = treatment_effect(*data, **QUICK)
+    assert treatment_effect(X, treatment, outcome, **QUICK).std_error == pytest.approx(once.std_error, rel=0.15)
+    memorised = treatment_effect(X, treatment, outcome, outcome_model=KNeighborsRegressor(1), **QUICK)
+    assert (memorised.control_outcome != outcome).all()
+    assert (memorised.treated_outcome != outcome).all()
+
+
+def test_the_rows_of_a_common_state_still_predict_each_other():
+    rng = np.random.default_rng(0)
+    cells = rng.integers(8, size=800)
+    X = pd.DataFrame({"site": pd.Categorical(cells // 2), "sex": pd.Categorical(cells % 2)})
+    expected = 10.0 * rng.permutation(8)[cells]
+    outcome = expected + rng.normal(size=800)
+    effect = treatment_effect(X, rng.random(800) < 0.3, outcome, "att", outcome_model=KNeighborsRegressor(20), **QUICK)
+    assert abs(effect.control_outcome - expected).max() < 2
+
+
+def test_an_arm_of_one_repeated_row_is_refused():
+    X, _, outcome = simulate(count=300)
+    X[:6] = X[0]
+    with pytest.raises(InputError, match="All 6 treated rows have the same covariates"):
+        treatment_effect(X, np.arange(300) < 6, outcome, **QUICK)
+
+
 @pytest.mark.parametrize("intercept", [-2, 2], ids=["few treated", "few controls"])
 @pytest.mark.parametrize("estimand", ["ate", "att"])
 def test_the_weights_alone_remove_confounding(estimand, intercept):

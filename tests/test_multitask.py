@@ -10,6 +10,7 @@ from scipy.linalg import subspace_angles
 from scipy.special import expit
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KNeighborsClassifier
 
 from bclightning.errors import DataWarning, InputError
@@ -102,6 +103,30 @@ def test_a_left_out_task_has_no_part_in_its_subspace():
     stranger = leave_one_task_out(X, y, task, SharedSubspace(QUICK, rank=1)).iloc[3]
     assert stranger["alone_roc_auc"] > 0.99
     assert stranger["transfer_roc_auc"] < 0.6
+
+
+def test_copies_do_not_make_noise_look_learnable():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(240, 60)), np.arange(240) % 4 == 0, np.arange(240) // 60
+    repeated = (np.concatenate([column] * 4) for column in data)
+    assert leave_one_task_out(*repeated, SharedSubspace(QUICK))["alone_roc_auc"].mean() < 0.7
+
+
+def test_a_task_whose_rare_rows_are_copies_of_two_is_not_scored():
+    X, y, task, _ = planted(tasks=4, rows=300)
+    y[:300] = np.arange(300) < 8
+    X[:8] = np.tile(X[:2], (4, 1))
+    with pytest.warns(DataWarning, match="tasks '0' have fewer than 3 rows"):
+        assert leave_one_task_out(X, y, task, SharedSubspace(QUICK))["task"].tolist() == [1, 2, 3]
+
+
+def test_tasks_of_two_yes_or_no_columns_are_scored_on_all_their_states():
+    rng = np.random.default_rng(0)
+    X = rng.integers(2, size=(1800, 2))
+    y = rng.random(1800) < expit(X @ [3, 2] - 5)
+    scores = leave_one_task_out(X, y, np.arange(1800) % 3, SharedSubspace(QUICK), folds=5)
+    assert len(scores) == 3
+    assert scores["alone_roc_auc"].mean() == pytest.approx(roc_auc_score(y, X @ [3, 2]), abs=0.02)
 
 
 def test_a_transferred_model_keeps_labels_and_outlives_a_refit():

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.model_selection import StratifiedKFold
+from sklearn.utils import check_random_state
 from torch import Tensor
 
 from bclightning.objective import Guards
 from bclightning.rows import Labelled
 from bclightning.synthesis.augmentation import Synthesis
 from bclightning.synthesis.copies import find_copies, joined_by_copies
+from bclightning.synthesis.splits import stratified_folds
 
 FOLDS = 5
 FEW_COPIES = 0.1
@@ -72,10 +74,7 @@ class Problem:
         labels = self.train.labels.numpy()
         counts = np.array(self.counts)
         if self.groups is None and counts.min() > 1 and self._has_few_copies:
-            splitter = StratifiedKFold(min(FOLDS, counts.min()), shuffle=True, random_state=self.seed)
-            numbers = np.empty(len(labels), int)
-            for number, (_, held) in enumerate(splitter.split(labels, labels)):
-                numbers[held] = number
+            numbers = fold_numbers(labels, min(FOLDS, counts.min()), self.seed)
             if self.copies is not None:
                 numbers = numbers[self.copies]
         else:
@@ -103,6 +102,18 @@ class Problem:
             if np.bincount(self.train.labels.numpy(), unseen).all():
                 kept = unseen
         return torch.from_numpy(np.flatnonzero(kept))
+
+
+def fold_numbers(labels: np.ndarray, count: int, random_state: Any, units: np.ndarray | None = None) -> np.ndarray:
+    """A stratified fold from 0 to `count` − 1 for each row, with `units` whole. With few units, a fold may be empty."""
+    if units is not None:
+        seed = int(check_random_state(random_state).randint(2**31))
+        return stratified_folds(labels, min(count, len(np.unique(units))), seed, units)
+    splitter = StratifiedKFold(count, shuffle=True, random_state=random_state)
+    numbers = np.empty(len(labels), int)
+    for number, (_, held) in enumerate(splitter.split(labels, labels)):
+        numbers[held] = number
+    return numbers
 
 
 def _deal(units: np.ndarray, labels: np.ndarray, counts: np.ndarray, seed: int) -> np.ndarray:
