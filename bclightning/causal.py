@@ -137,22 +137,29 @@ def treatment_effect(
             expected[arm, held] = _expectation(clone(outcome_model).fit(table[members], outcome[members]), table[held])
 
     propensity = scores.clip(low, high)
-    # With h = 1 for the ATE and h = e(x) for the ATT, treated rows weigh h / e and controls h / (1 − e).
-    if estimand == "ate":
-        target = np.ones(len(rows), bool)
-        weights = 1 / np.where(treated, propensity, 1 - propensity)
-        residuals = np.where(treated, outcome - expected[1], expected[0] - outcome)
-        terms = expected[1] - expected[0] + weights * residuals
-    else:
-        target = treated
-        weights = np.where(treated, 1, propensity / (1 - propensity))
-        terms = np.where(treated, weights, -weights) * (outcome - expected[0])
+    target = np.ones(len(rows), bool) if estimand == "ate" else treated
+    weights, terms = _aipw(estimand, treated, outcome, propensity, expected)
     estimate = terms.sum() / target.sum()
     influence = terms - estimate * target
     std_error = np.linalg.norm(influence if units is None else np.bincount(units, influence)) / target.sum()
     overlap = _overlap(rows, treated, weights, clipped=float((propensity != scores)[target].mean()))
     _warn_of_poor(overlap, estimand)
     return TreatmentEffect(estimand, float(estimate), float(std_error), overlap, propensity, *expected)
+
+
+def _aipw(
+    estimand: str, treated: np.ndarray, outcome: np.ndarray, propensity: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's weight, and its term in the estimate. `expected` holds μ₀(x) and μ₁(x).
+
+    With h = 1 for the ATE and h = e(x) for the ATT, treated rows weigh h / e and controls h / (1 − e).
+    """
+    if estimand == "ate":
+        weights = 1 / np.where(treated, propensity, 1 - propensity)
+        residuals = np.where(treated, outcome - expected[1], expected[0] - outcome)
+        return weights, expected[1] - expected[0] + weights * residuals
+    weights = np.where(treated, 1, propensity / (1 - propensity))
+    return weights, np.where(treated, weights, -weights) * (outcome - expected[0])
 
 
 def _read(X: Any, treatment: Any, outcome: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

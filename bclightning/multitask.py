@@ -82,8 +82,12 @@ class SharedSubspace(TransformerMixin, TableEstimator):
     def _new_classifier(self, projected: bool = False) -> Any:
         """A classifier for encoded rows or, if `projected`, for their coordinates, which have no categories."""
         model = BiasCorrectedClassifier() if self.classifier is None else clone(self.classifier)
-        if isinstance(model, BiasCorrectedClassifier) and (projected or self.encoder_ is not None):
-            model.set_params(one_hot_groups=[] if projected or self.encoder_ is None else self.encoder_.one_hot_groups)
+        if not isinstance(model, BiasCorrectedClassifier):
+            return model
+        if projected:
+            return model.set_params(one_hot_groups=[])
+        if self.encoder_ is not None:
+            return model.set_params(one_hot_groups=self.encoder_.one_hot_groups)
         return model
 
     def _fit(self, X: Any, y: Any, task: Any, fewest_tasks: int) -> list[_Task]:

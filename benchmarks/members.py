@@ -23,10 +23,9 @@ from torch import Tensor, nn
 
 from bclightning.estimator import auto
 from bclightning.estimator.problem import Problem
-from bclightning.estimator.smooth import Member
 from bclightning.estimator.solver import linear_logits
 from bclightning.estimator.trees import growing_parts
-from bclightning.estimator.trials import Trials
+from bclightning.estimator.trials import Member, Trials
 from bclightning.models.bounds import Bounds
 from bclightning.objective import Guards
 from bclightning.rows import Labelled

@@ -12,10 +12,10 @@ from bclightning.estimator.boosting import boosted_member
 from bclightning.estimator.paths import WIDE
 from bclightning.estimator.problem import Problem
 from bclightning.estimator.screening import MANY_COLUMNS, few_stand_out
-from bclightning.estimator.smooth import Member, smooth_members
+from bclightning.estimator.smooth import smooth_members
 from bclightning.estimator.stacking import Stack
 from bclightning.estimator.trees import forest_member
-from bclightning.estimator.trials import Trials
+from bclightning.estimator.trials import Member, Trials
 from bclightning.estimator.tuning import Search
 from bclightning.generators import SMOTE, Borrowed, make_generator
 from bclightning.objective import Guards, class_logits
@@ -138,7 +138,5 @@ def _with_generator(synthesis: Synthesis, generator: Borrowed) -> Synthesis:
 
 def _linear_member(name: str, search: Search) -> Member:
     """An average over the penalties."""
-    coefficients, outputs = search.path()
-    factors = search.trials.average(outputs)
-    held_out = torch.tensordot(factors, torch.stack(outputs).double(), 1)
-    return Member(name, torch.tensordot(factors, coefficients, 1), held_out, synthetic=search.method.synthesises)
+    coefficients, held_out = search.trials.average_path(*search.path())
+    return Member(name, coefficients, held_out, synthetic=search.method.synthesises)

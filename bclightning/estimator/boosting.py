@@ -6,10 +6,9 @@ import torch
 from scipy.special import expit, softmax
 
 from bclightning.estimator.screening import MANY_COLUMNS
-from bclightning.estimator.smooth import Member
 from bclightning.estimator.symmetric import Cuts, best_levels, root_gains
 from bclightning.estimator.trees import floats, growing_parts, targets
-from bclightning.estimator.trials import TrialPart, Trials
+from bclightning.estimator.trials import Member, TrialPart, Trials
 from bclightning.models.forest import Forest
 from bclightning.scoring.calibration import balanced_shares
 from bclightning.seeding import derive_seed

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from itertools import chain
 
 import numpy as np
@@ -14,9 +13,8 @@ from bclightning.errors import InputError, listing
 from bclightning.estimator.auto import CENTRES, blend, fit_members, wants_correction
 from bclightning.estimator.problem import Problem
 from bclightning.estimator.scaling import ColumnScaling
-from bclightning.estimator.smooth import Member
-from bclightning.estimator.trials import Trials
-from bclightning.estimator.tuning import LinearModel, Search
+from bclightning.estimator.trials import Member, Trials
+from bclightning.estimator.tuning import Search
 from bclightning.generators import make_generator
 from bclightning.methods import SOLVABLE, TABLE, Method, method_named
 from bclightning.models.blend import Blend
@@ -90,54 +88,79 @@ def fit_heads(
     costly = generator is not None and make_generator(generator).costly
     settled = l2 is not None and not calibrate
     trials = Trials(problem, use_folds and not (validated and (settled or costly)))
-    wanted = validated or hold_out or not settled or any(method.blends for method in chosen)
+    judged = validated or hold_out or not settled or any(method.blends for method in chosen)
+    fitter = _Fitter(trials, scaling, positions, l2, calibrate, judged)
+    fits = {}
+    for method in chosen:
+        if method.blends:
+            fits[method.name] = fitter.auto(use_folds, 0 if private else centres)
+        else:
+            fits[method.name] = fitter.linear(method.name)
+    return fits
 
-    @cache
-    def search(method: str) -> Search:
-        return Search(trials, method, l2, calibrate)
 
-    def solve(method: str, as_member: bool = False) -> tuple[LinearModel, Tensor | None]:
-        """One of `auto`'s many members does not repay the dearest steps."""
-        model = search(method).best(lighter=not as_member, sampled=as_member)
-        return model, search(method).held_out(model) if wanted and len(trials.labels) else None
+@dataclass
+class _Fitter:
+    """Fits the methods of one call, which share their trials and searches.
 
-    def with_held_out(fit: Fitted, logits: Tensor) -> Fitted:
+    Attributes:
+        positions: The caller's, for each training row and then each validation row.
+        judged: Whether a linear model needs held-out logits.
+    """
+
+    trials: Trials
+    scaling: ColumnScaling
+    positions: np.ndarray
+    l2: float | None
+    calibrate: bool
+    judged: bool
+    searches: dict[str, Search] = field(default_factory=dict)
+
+    def linear(self, method: str) -> Fitted:
+        search = self._search(method)
+        model = search.best()
+        output = search.held_out(model) if self.judged and len(self.trials.labels) else None
+        calibration = self.trials.calibration(output) if self.calibrate and output is not None else Calibration()
+        coefficients = self.scaling.unscaled(calibration.fold_into(model.coefficients))
+        fit = Fitted(linear_head(coefficients), coefficients, calibration)
+        fit = replace(fit, l2=model.l2, strength=model.strength, delta0=model.delta0, runaway=model.runaway)
+        return fit if output is None else self._with_held_out(fit, calibration.apply(class_logits(output)))
+
+    def auto(self, use_folds: bool, centres: int) -> Fitted:
+        """Where the other methods do without the folds that were allowed, `auto` cuts its own."""
+        shared = self.trials.use_folds == use_folds
+        trials = self.trials if shared else Trials(self.trials.problem, use_folds)
+        if not trials.rarest:  # nothing can be judged
+            return replace(self.linear("weighted"), l2=math.nan, strength=math.nan, shares={"weighted": 1.0})
+        members = []
+        if shared and wants_correction(trials.problem):
+            search = self._search("bc")
+            model = search.best(quick=True)
+            members.append(Member("bc", model.coefficients, search.held_out(model), synthetic=True))
+        members += fit_members(trials, self.l2, centres)
+        blended = blend(trials, members, self.calibrate)
+        coefficients = self.scaling.unscaled(blended.coefficients)
+        head = linear_head(coefficients)
+        if blended.members:
+            head = nn.Sequential(Blend(head[0], *self.scaling, blended.members, blended.factors))
+        fit = Fitted(head, coefficients, blended.calibration)
+        fit = replace(fit, shares=blended.shares, synthetic_gain=blended.synthetic_gain)
+        return self._with_held_out(fit, blended.held_out)
+
+    def _search(self, method: str) -> Search:
+        if method not in self.searches:
+            self.searches[method] = Search(self.trials, method, self.l2, self.calibrate)
+        return self.searches[method]
+
+    def _with_held_out(self, fit: Fitted, logits: Tensor) -> Fitted:
         """Where `auto` has folds of its own, their rows come first and are left off."""
+        trials = self.trials
         count = len(trials.labels)
         if not count:
             return fit
         held_out = Labelled(logits[-count:].double(), trials.labels, trials.weights)
-        rows = positions[trials.positions]
+        rows = self.positions[trials.positions]
         return replace(fit, held_out=held_out, held_out_rows=rows, held_out_copies=trials.copies)
-
-    def linear(method: str) -> Fitted:
-        model, output = solve(method)
-        calibration = trials.calibration(output) if calibrate and output is not None else Calibration()
-        coefficients = scaling.unscaled(calibration.fold_into(model.coefficients))
-        fit = Fitted(linear_head(coefficients), coefficients, calibration)
-        fit = replace(fit, l2=model.l2, strength=model.strength, delta0=model.delta0, runaway=model.runaway)
-        return fit if output is None else with_held_out(fit, calibration.apply(class_logits(output)))
-
-    def auto() -> Fitted:
-        own = trials if trials.use_folds == use_folds else Trials(problem, use_folds)
-        if not own.rarest:  # nothing can be judged
-            return replace(linear("weighted"), l2=math.nan, strength=math.nan, shares={"weighted": 1.0})
-        members = []
-        if own is trials and wants_correction(problem):
-            model, output = solve("bc", as_member=True)
-            assert output is not None
-            members.append(Member("bc", model.coefficients, output, synthetic=True))
-        members += fit_members(own, l2, 0 if private else centres)
-        blended = blend(own, members, calibrate)
-        coefficients = scaling.unscaled(blended.coefficients)
-        head = linear_head(coefficients)
-        if blended.members:
-            head = nn.Sequential(Blend(head[0], *scaling, blended.members, blended.factors))
-        fit = Fitted(head, coefficients, blended.calibration)
-        fit = replace(fit, shares=blended.shares, synthetic_gain=blended.synthetic_gain)
-        return with_held_out(fit, blended.held_out)
-
-    return {method.name: auto() if method.blends else linear(method.name) for method in chosen}
 
 
 def solvable_method(name: str) -> Method:

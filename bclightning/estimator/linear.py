@@ -31,6 +31,12 @@ def judge(coefficients: Tensor, data: Labelled) -> Labelled:
     return Labelled(sample_losses(class_logits(linear_logits(data.values, coefficients)), data.labels), *data[1:])
 
 
+def is_overgrown(guards: Guards, rows: Tensor, corrected: Tensor, uncorrected: Tensor) -> bool:
+    """Whether the `corrected` coefficients break `Guards.max_growth` on these rows."""
+    logits = class_logits(linear_logits(rows, corrected))
+    return guards.overgrown(logits, class_logits(linear_logits(rows, uncorrected)))
+
+
 @dataclass
 class Uncorrected:
     """Fits at strength 0 by penalty, as trained. `syn`, `bc_paper` and `bc` have the same."""
@@ -136,10 +142,7 @@ class LinearFits:
 
     def overgrown(self, coefficients: Tensor, l2: float) -> bool:
         """Whether a fit at penalty `l2` breaks `Guards.max_growth`, on the real training rows."""
-        logits = (
-            class_logits(linear_logits(self.real.values, point)) for point in (coefficients, self._uncorrected(l2))
-        )
-        return self.guards.overgrown(*logits)
+        return is_overgrown(self.guards, self.real.values, coefficients, self._uncorrected(l2))
 
     def delta0(self, coefficients: Tensor) -> float:
         """Δ̂₀ of a fit, neither capped nor scaled; NaN for a method that does not split the majority."""

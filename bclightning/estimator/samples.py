@@ -11,13 +11,12 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from bclightning.errors import DataWarning, InputError
 from bclightning.rows import Labelled, as_tensor, encode_labels
+from bclightning.synthesis.copies import COMMON_SHARE, PROBED_ROWS
 
-PROBED_ROWS = 256
 MOST_CHANCE_TIES = 0.01
 """A column is continuous if fewer than this share of its values recur in rows that differ elsewhere."""
 COMMON_COPIES = 10
-COMMON_SHARE = 0.05
-"""A row that recurs more often than both is a common state, such as "no activity", and no copy."""
+"""A row that recurs more often than this and than `COMMON_SHARE` is a common state, such as "no activity"."""
 NOTED_SHARE = 0.2
 """The user is told if more than this share of a class are copies."""
 

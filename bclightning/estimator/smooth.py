@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from bclightning.estimator.linear import default_l2
 from bclightning.estimator.paths import WIDE, Shape, eigen, fit_paths
 from bclightning.estimator.solver import linear_logits
-from bclightning.estimator.trials import TrialPart, Trials
+from bclightning.estimator.trials import Member, TrialPart, Trials
 from bclightning.models.blend import Kernel, Novelty, Squashed, bumps, distances, squash
 from bclightning.rows import Labelled
 from bclightning.scoring.calibration import balanced_shares
@@ -28,21 +28,6 @@ BLUR = 0.15
 MOST_AXES = 192
 RIDGES = (0.05, 0.5, 5.0)
 """Added to the largest class's variances, in a novelty's distance."""
-
-
-class Member(NamedTuple):
-    """One of the models that `auto` blends.
-
-    Attributes:
-        model: Linear coefficients, or a module from standardised rows to outputs.
-        held_out: (held-out rows, outputs).
-        synthetic: Whether it trained on synthetic rows.
-    """
-
-    name: str
-    model: Tensor | nn.Module
-    held_out: Tensor
-    synthetic: bool = False
 
 
 class _Squashed(NamedTuple):
@@ -100,8 +85,7 @@ def _averaged(
         torch.cat([linear_logits(part.held, point) for part, point in zip(parts, points, strict=True)])
         for points in zip(*paths, strict=True)
     ]
-    factors = trials.average(outputs)
-    return torch.tensordot(factors, paths[-1], 1), torch.tensordot(factors, torch.stack(outputs).double(), 1)
+    return trials.average_path(paths[-1], outputs)
 
 
 def _kernel(trials: Trials, parts: Sequence[_Squashed], bends: Tensor, count: int, sharpness: float) -> Member:
@@ -150,7 +134,8 @@ def _novelty(trials: Trials, parts: Sequence[_Squashed], bends: Tensor) -> Membe
     found = torch.cat(measured)
     level = found.mean(0)
     spread = found.std(0).clamp(min=1e-3)
-    factors = trials.average([column[:, None] * signs for column in ((found - level) / spread).T]).float() / spread
+    candidates = [column[:, None] * signs for column in ((found - level) / spread).T]
+    factors = trials.average(candidates).float() / spread
     coefficients = torch.cat([factors, -(factors @ level)[None]])[:, None] * signs
     model = Novelty(bends=bends, mean=mean, axes=axes, discounts=discounts, coefficients=coefficients)
     return Member("novelty", model, linear_logits(found, coefficients))

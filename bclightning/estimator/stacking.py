@@ -60,6 +60,7 @@ class Stack:
         firmness = 1 / rarest_rows(self.labels, weights)
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            """The value and its gradient. `z` holds each later class's log odds against the first."""
             factors, offsets = np.split(point, [count])
             z = (factors @ odds).reshape(classes - 1, -1) + offsets[:, None]
             top = np.maximum(z.max(0), 0)

@@ -53,14 +53,22 @@ class Cuts(NamedTuple):
 
     def tree(self, values: np.ndarray) -> Tree:
         """With a row of `values` for each leaf. A branch of zeros, which no training row reached, is one leaf."""
-        sizes = 1 << np.arange(len(self.features) + 1)
+        # The nodes of the full tree, level by level: `inner` ones, and then the leaves.
+        inner = len(values) - 1
+        level_sizes = 1 << np.arange(len(self.features) + 1)
         filled = values.any(1)
-        splits = np.concatenate([filled.reshape(size, -1).any(1) & (size < len(values)) for size in sizes])
-        kept = np.append(True, splits[: len(values) - 1].repeat(2))
+        splits = np.concatenate([filled.reshape(size, -1).any(1) for size in level_sizes])
+        splits[inner:] = False
         left = np.where(splits, 2 * splits.cumsum() - 1, -1)
-        feature, threshold = (np.append(one, 0).repeat(sizes) for one in self)
-        arrays = left, left + splits, feature, threshold, np.concatenate([values[1:] * 0, values])
-        return Tree(*(array[kept] for array in arrays))
+        full = Tree(
+            left=left,
+            right=left + splits,
+            feature=np.append(self.features, 0).repeat(level_sizes),
+            threshold=np.append(self.thresholds, 0).repeat(level_sizes),
+            values=np.concatenate([np.zeros_like(values[:inner]), values]),
+        )
+        kept = np.append(True, splits[:inner].repeat(2))  # the root, and the children of each split
+        return Tree(*(array[kept] for array in full))
 
 
 def root_gains(cuts: Cuts, rows: np.ndarray, slopes: np.ndarray, masses: np.ndarray) -> np.ndarray:

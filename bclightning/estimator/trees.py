@@ -11,8 +11,7 @@ from sklearn import config_context
 from sklearn.tree import ExtraTreeRegressor
 
 from bclightning.estimator.screening import leading_columns
-from bclightning.estimator.smooth import Member
-from bclightning.estimator.trials import TrialPart, Trials
+from bclightning.estimator.trials import Member, TrialPart, Trials
 from bclightning.models.forest import Forest, Tree, vote_logits
 from bclightning.seeding import derive_seed, make_rng
 from bclightning.synthesis.augmentation import Augmentation, Synthesis

@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from bclightning.errors import DataWarning
 from bclightning.estimator.problem import Problem
@@ -28,6 +28,21 @@ JUDGED_ROWS = 10_000
 """Choices are made on at most this many held-out rows of each of two classes."""
 SHARPNESS = 3.0
 """In an average of like candidates, a weight is exp(−SHARPNESS · held-out rows of the rarest class · loss)."""
+
+
+class Member(NamedTuple):
+    """One of the models that `auto` blends.
+
+    Attributes:
+        model: Linear coefficients, or a module from standardised rows to outputs.
+        held_out: (held-out rows, outputs).
+        synthetic: Whether it trained on synthetic rows.
+    """
+
+    name: str
+    model: Tensor | nn.Module
+    held_out: Tensor
+    synthetic: bool = False
 
 
 class TrialPart:
@@ -202,6 +217,11 @@ class Trials:
         losses = torch.tensor([self.loss(*pair) for pair in zip(outputs, calibrations, strict=True)]).double()
         shares = losses.nan_to_num(1e9).mul(-SHARPNESS * self.rarest).softmax(0)
         return shares * shares.new_tensor([calibration.scale for calibration in calibrations])
+
+    def average_path(self, path: Tensor, outputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The `average` of a linear model over its penalties: of their coefficients, and of their held-out outputs."""
+        factors = self.average(outputs)
+        return torch.tensordot(factors, path, 1), torch.tensordot(factors, torch.stack(outputs).double(), 1)
 
 
 def _for_fold(synthesis: Synthesis, labels: Tensor, all_rows: int) -> Synthesis:

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bclightning.estimator.linear import LinearFits, Uncorrected, default_l2, judge
+from bclightning.estimator.linear import LinearFits, Uncorrected, default_l2, is_overgrown, judge
 from bclightning.estimator.paths import WIDE, Shape
 from bclightning.estimator.solver import linear_logits
 from bclightning.estimator.trials import TrialPart, Trials
 from bclightning.methods import method_named
-from bclightning.objective import class_logits
 from bclightning.rows import Labelled
 from bclightning.scoring.calibration import balanced_shares
 from bclightning.scoring.selection import DEFAULT_MARGIN, balanced_mean, choose
@@ -93,19 +92,23 @@ class Search:
         folds = [fits.fit(model.l2, strength, validation).coefficients for fits in self.fits[:-1]]
         return self._outputs([*folds, model.coefficients])
 
-    def best(self, lighter: bool = True, sampled: bool = False) -> LinearModel:
+    def best(self, quick: bool = False) -> LinearModel:
         """Choose the penalty without the correction, then the strength, and fit on all training rows.
 
-        A heavy penalty may have been chosen to hide the synthetic rows' bias, so the correction tries `lighter` ones.
-        Wide data needs its penalty against overfitting, and the fits are dear. With `sampled`, a large table's last
-        fit uses the same sample as the others.
+        A heavy penalty may have been chosen to hide the synthetic rows' bias, so the correction tries lighter ones.
+        Wide data needs its penalty against overfitting, and the fits are dear.
+
+        Args:
+            quick: Try no lighter penalty, and make a large table's last fit on the same sample as the others. One of
+                `auto`'s many members does not repay those steps.
         """
         chosen = self.penalties[0]
         if len(self.penalties) > 1 and len(self.trials.labels):
             chosen = self._penalty()
-        penalty, strength = self._with_strength(chosen, lighter and not (self.wide and self.calibrated))
+        lighter = not quick and not (self.wide and self.calibrated)
+        penalty, strength = self._with_strength(chosen, lighter)
         validation = self.trials.problem.validation
-        if self.thinned and not sampled:
+        if self.thinned and not quick:
             final = self._fits(self.trials.whole, thin=False)
             coefficients, runaway = final.refine(self.whole, penalty, strength, validation)
             if strength and self.method.guarded and self._overgrown(coefficients, penalty):
@@ -131,8 +134,9 @@ class Search:
         guards = self.trials.problem.guards
         whole = self.whole
         first, *others = guards.strengths_for(self.method.name)
+        default = chosen, first
         if not others:
-            return chosen, first
+            return default
 
         @cache
         def output(setting: Setting) -> Tensor:
@@ -147,20 +151,25 @@ class Search:
         def trained_on(setting: Setting) -> Labelled:
             return judge(whole.fit(*setting).coefficients, whole.real)
 
+        def beats(setting: Setting, rival: Setting, margin: float) -> bool:
+            return _winner([held_out(rival), held_out(setting)], margin) == 1
+
+        def earns_lighter_penalty(setting: Setting) -> bool:
+            """A lighter penalty always suits the training rows, so validation must be sure, and not of it alone."""
+            if not self._leads_early(setting, default):
+                return False
+            return beats(setting, default, LIGHTER_MARGIN) and beats(setting, (setting[0], first), 0.0)
+
         def allowed(setting: Setting) -> bool:
             penalty = setting[0]
             if whole.overgrown(whole.fit(*setting).coefficients, penalty) or not len(self.trials.labels):
                 return False
-            if penalty < chosen and not self._leads_early(setting, (chosen, first)):
+            if penalty < chosen and not earns_lighter_penalty(setting):
                 return False
-            # A lighter penalty always suits the training rows, so validation must be sure, and not of it alone.
-            hurdles = [((chosen, first), LIGHTER_MARGIN), ((penalty, first), 0.0)] if penalty < chosen else []
-            if not all(_winner([held_out(rival), held_out(setting)], errors) for rival, errors in hurdles):
-                return False
-            return not self.calibrated or calibrated_loss(setting) < calibrated_loss((chosen, first)) + NEGLIGIBLE
+            return not self.calibrated or calibrated_loss(setting) < calibrated_loss(default) + NEGLIGIBLE
 
         penalties = [one for one in self.penalties if one <= chosen] if lighter else [chosen]
-        candidates = [(chosen, first), *((penalty, strength) for penalty in penalties for strength in others)]
+        candidates = [default, *((penalty, strength) for penalty in penalties for strength in others)]
         return choose_strength(candidates, guards, trained_on, held_out, allowed)
 
     def _leads_early(self, setting: Setting, rival: Setting) -> bool:
@@ -177,8 +186,7 @@ class Search:
     def _overgrown(self, coefficients: Tensor, l2: float) -> bool:
         """Whether a fit breaks `Guards.max_growth`, on all real training rows: a sample could miss the odd ones."""
         problem = self.trials.problem
-        points = coefficients, self.whole.fit(l2).coefficients
-        return problem.guards.overgrown(*(class_logits(linear_logits(problem.train.values, one)) for one in points))
+        return is_overgrown(problem.guards, problem.train.values, coefficients, self.whole.fit(l2).coefficients)
 
     def _fits(self, part: TrialPart, thin: bool) -> LinearFits:
         owner = id(self.synthesis) if self.method.synthesises else self.method.name

@@ -204,7 +204,7 @@ def warn_if_identical(chunks: Iterable[Tensor], subject: str) -> None:
     count = 0
     for chunk in chunks:
         first = chunk[:1] if first is None else first
-        count = count + len(chunk)
+        count += len(chunk)
         if (chunk[-1:] != first).any() or (chunk != first).any():
             return
     if count > 1:

@@ -67,9 +67,8 @@ class Borrowed(Generator):
             lenders = lenders[picks.to(lenders.device)]
         if self.constant is not None:
             self.constant = self.constant & ~_constant_by_chance(rows, lenders)
-        shrink, spread = torch.broadcast_tensors(
-            *torch.atleast_1d(torch.tensor(self.shrink), torch.tensor(self.spread))
-        )
+        settings = torch.atleast_1d(torch.tensor(self.shrink), torch.tensor(self.spread))
+        shrink, spread = torch.broadcast_tensors(*settings)
         self.register_buffer("factors", torch.stack([shrink.repeat(2), torch.cat([spread, -spread])], 1).to(rows))
         self.register_buffer("centroid", centre(rows, self.row_shares))
         self.register_buffer("own", rows - self.centroid)

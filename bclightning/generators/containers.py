@@ -71,9 +71,12 @@ class _Numbers:
         X = self.X
         if isinstance(X, Tensor):
             like = np.dtype(float) if X.is_floating_point() else X[:0].cpu().numpy().dtype
-            return torch.cat([X, *(torch.from_numpy(_as_type(p.rows, like)).to(X.dtype).to(X.device) for p in parts)])
+            tensors = [torch.from_numpy(_as_type(part.rows, like)).to(X.dtype).to(X.device) for part in parts]
+            return torch.cat([X, *tensors])
         added = [_as_type(part.rows, X.dtype) for part in parts]
-        return sparse.vstack([X, *map(type(X), added)], X.format) if sparse.issparse(X) else np.concatenate([X, *added])
+        if sparse.issparse(X):
+            return sparse.vstack([X, *map(type(X), added)], X.format)
+        return np.concatenate([X, *added])
 
 
 class _Table:
@@ -135,14 +138,15 @@ class _Table:
     def _decoded(self, part: Drawn, rng: np.random.Generator) -> pd.DataFrame:
         frame = self.frame.iloc[part.templates].reset_index(drop=True)
         start = len(self.numbers)
-        alike = {}
+        columns = {}
         for j, codes in self.codes.items():
             # One of the class's own levels, in proportion to its column, and for each a real row that has it.
             levels, first = np.unique(codes[part.members], return_index=True)
-            chances = part.rows[:, start + levels].clip(1e-12).cumsum(1)
-            alike[j] = part.members[first][(chances < rng.random((len(frame), 1)) * chances[:, -1:]).sum(1)]
+            cumulative = part.rows[:, start + levels].clip(1e-12).cumsum(1)
+            drawn = (cumulative < rng.random((len(frame), 1)) * cumulative[:, -1:]).sum(1)
+            holders = part.members[first][drawn]
+            columns[j] = self.frame.iloc[holders, j].reset_index(drop=True)
             start += codes.max() + 1
-        columns = {j: self.frame.iloc[positions, j].reset_index(drop=True) for j, positions in alike.items()}
         for values, (j, kind) in zip(part.rows.T, self.types.items(), strict=False):
             plain = np.dtype(getattr(kind, "numpy_dtype", kind))
             numbers = pd.Series(_as_type(values * self.scales[j], plain), dtype=self.frame.dtypes.iloc[j])

@@ -37,9 +37,8 @@ class Gaussian(Generator):
             if self.row_shares is None:
                 factor = (rows - self.mean) * math.sqrt((1 - self.shrinkage) / max(len(rows) - 1, 1))
             else:
-                factor = (rows - self.mean) * ((1 - self.shrinkage) * covariance_shares(self.row_shares)).sqrt()[
-                    :, None
-                ]
+                shares = (1 - self.shrinkage) * covariance_shares(self.row_shares)
+                factor = (rows - self.mean) * shares.sqrt()[:, None]
             self.register_buffer("factor", compact(factor))
 
     def _sample(self, count: int, rng: torch.Generator | None) -> Tensor:

@@ -97,7 +97,8 @@ class _NeuralGenerator(Generator):
         train_steps = self.train_steps or min(max(2 * len(rows), 500), 2000)
         settings = [self.steps, train_steps, self.width, self.depth, self.batch_size, self.learning_rate]
         key = [type(self).__name__, _RECIPE, *settings, self.components, context.seed, rows]
-        key += [] if self.row_shares is None else [self.row_shares]
+        if self.row_shares is not None:
+            key.append(self.row_shares)
         state = context.remember(key, lambda: self._train(rows, train_steps, make_rng(rows.device, context.seed)))
         self.register_buffer("mean", state["mean"].to(rows, copy=True))
         self.register_buffer("loadings", state["loadings"].to(rows, copy=True))

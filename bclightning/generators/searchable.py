@@ -65,7 +65,10 @@ class Searchable:
             name, _, inner = key.partition("__")
             if name not in current or (inner and not hasattr(params.get(name, current[name]), "set_params")):
                 raise InputError(f"{type(self).__name__} has no setting {key!r}. It has {listing(self.get_params())}.")
-            (nested[name] if inner else changed)[inner or name] = value
+            if inner:
+                nested[name][inner] = value
+            else:
+                changed[name] = value
         for name, settings in nested.items():
             changed[name] = copy.deepcopy((current | changed)[name])
             changed[name].set_params(**settings)
@@ -93,11 +96,14 @@ _RESAMPLING = {name: getattr(Searchable, name) for name in Resampling.__annotati
 def check_resampling(settings: Mapping[str, Any]) -> None:
     if unknown := settings.keys() - _RESAMPLING.keys():
         raise TypeError(f"The generator got an unexpected keyword argument {listing(sorted(unknown))}.")
-    strategy, state = (_RESAMPLING | dict(settings)).values()
+    strategy = settings.get("sampling_strategy", Searchable.sampling_strategy)
+    state = settings.get("random_state")
     if isinstance(strategy, Mapping):
         valid = all(_is_ratio(value) or (isinstance(value, Integral) and int(value) > 0) for value in strategy.values())
+    elif isinstance(strategy, str):
+        valid = strategy in STRATEGIES
     else:
-        valid = strategy in STRATEGIES if isinstance(strategy, str) else callable(strategy) or _is_ratio(strategy)
+        valid = callable(strategy) or _is_ratio(strategy)
     if not valid:
         raise InputError(
             f"generator.sampling_strategy is {strategy!r}. Set it to a ratio to the largest class (above 0, up to 1), "

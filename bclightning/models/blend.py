@@ -99,7 +99,8 @@ class Blend(nn.Module):
         self.register_buffer("factors", torch.tensor(factors, dtype=torch.float64))
 
     def forward(self, rows: Tensor) -> Tensor:
-        return torch.cat([self._logits(chunk) for chunk in rows.split(max(1, CHUNK_VALUES // max(rows.shape[1], 128)))])
+        chunk_rows = max(1, CHUNK_VALUES // max(rows.shape[1], 128))
+        return torch.cat([self._logits(chunk) for chunk in rows.split(chunk_rows)])
 
     def _logits(self, rows: Tensor) -> Tensor:
         scaled = ((rows - self.mean) / self.scale).clamp_(-1e30, 1e30).float()
@@ -110,22 +111,20 @@ class Blend(nn.Module):
 
     def describe(self) -> list[dict[str, Any]]:
         """Each member's kind, and the type and shape of its tensors."""
-        kinds, types = ({value: key for key, value in names.items()} for names in (MEMBERS, _TYPES))
-        return [
-            {
-                "kind": kinds[type(member)],
-                "tensors": {name: [types[one.dtype], *one.shape] for name, one in member.state_dict().items()},
-            }
-            for member in self.members
-        ]
+        kinds = {kind: name for name, kind in MEMBERS.items()}
+        types = {dtype: name for name, dtype in _TYPES.items()}
+        described = []
+        for member in self.members:
+            tensors = {name: [types[one.dtype], *one.shape] for name, one in member.state_dict().items()}
+            described.append({"kind": kinds[type(member)], "tensors": tensors})
+        return described
 
     @classmethod
     def empty(cls, linear: nn.Module, features: int, described: Sequence[Mapping[str, Any]]) -> "Blend":
-        members = [
-            MEMBERS[member["kind"]](
-                **{name: torch.zeros(shape, dtype=_TYPES[kind]) for name, (kind, *shape) in member["tensors"].items()}
-            )
-            for member in described
-        ]
+        """A blend with the members that `describe` gave, to load a state into."""
+        members = []
+        for member in described:
+            zeros = {name: torch.zeros(shape, dtype=_TYPES[kind]) for name, (kind, *shape) in member["tensors"].items()}
+            members.append(MEMBERS[member["kind"]](**zeros))
         ones = torch.ones(features, dtype=torch.float64)
         return cls(linear, ones, ones, members, [0.0] * len(members))

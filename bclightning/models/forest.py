@@ -1,5 +1,6 @@
 """Decision trees as a few plain tensors."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+BLOCK_ROWS = 2048
 PAIRS = 1 << 15
 """Rows times trees that are walked at once, so that the walk stays in the processor's cache."""
 VOTE_FLOOR = 0.01
@@ -51,13 +53,13 @@ class Forest(nn.Module):
         left, right, feature, threshold, values = (np.concatenate(arrays) for arrays in zip(*trees, strict=True))
         splits = left >= 0
         names = np.where(splits, splits.cumsum() - 1, -(~splits).cumsum()).astype(np.int32)
-        branches = names[(np.stack([left, right], 1) + np.repeat(starts, sizes)[:, None])[splits]]
+        children = np.stack([left, right], 1) + np.repeat(starts, sizes)[:, None]
         # Rounded down, a threshold sends every float32 value the same way as before.
         cuts = threshold[splits].astype(np.float32)
         cuts = np.where(cuts > threshold[splits], np.nextafter(cuts, np.float32(-np.inf)), cuts)
         arrays = {
             "roots": names[starts],
-            "branches": branches,
+            "branches": names[children[splits]],
             "features": feature[splits].astype(np.int32),
             "thresholds": cuts,
             "leaves": values[~splits].astype(np.float32),
@@ -67,34 +69,47 @@ class Forest(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         values = rows.detach().cpu().contiguous().numpy()
         leaves = self.leaves.cpu().numpy()
-        # Leaves are numbered after the splits and lead to themselves, so a step needs no test for them.
-        splits = len(self.features)
-        roots = self.roots.cpu().numpy()
-        branches = self.branches.cpu().numpy()
-        roots, branches = (np.where(x < 0, splits - 1 - x, x).astype(np.intp) for x in (roots, branches.ravel()))
-        branches = np.r_[branches, np.arange(splits, splits + len(leaves)).repeat(2)]
-        features = np.r_[self.features.cpu().numpy(), np.zeros(len(leaves), np.intp)]
-        thresholds = np.r_[self.thresholds.cpu().numpy(), np.zeros(len(leaves), np.float32)]
+        walker = _Walker(self)
         total = np.zeros((len(values), leaves.shape[1]))
-        for first in range(0, len(values), 2048):
-            block = values[first : first + 2048]
-            flat = block.ravel()
-            offsets = np.arange(len(block)) * block.shape[1]
-            for some in np.array_split(roots, -(-len(roots) * len(block) // PAIRS)):
-                reached = some.repeat(len(block))
-                walking = np.arange(len(reached))
-                nodes = reached
-                starts = np.tile(offsets, len(some))
-                while len(nodes):
-                    for _ in range(3):
-                        right = flat.take(features.take(nodes) + starts) > thresholds.take(nodes)
-                        nodes = branches.take(nodes + nodes + right)
-                    reached[walking] = nodes
-                    on = np.flatnonzero(nodes < splits)
-                    walking = walking.take(on)
-                    nodes = nodes.take(on)
-                    starts = starts.take(on)
-                found = leaves.take(reached - splits, 0).reshape(len(some), len(block), -1)
-                total[first : first + 2048] += found.sum(0, dtype=np.float64)
+        for first in range(0, len(values), BLOCK_ROWS):
+            block = values[first : first + BLOCK_ROWS]
+            for roots in np.array_split(walker.roots, math.ceil(len(walker.roots) * len(block) / PAIRS)):
+                found = leaves.take(walker.reached_leaves(block, roots), 0)
+                total[first : first + BLOCK_ROWS] += found.sum(0, dtype=np.float64)
         output = torch.from_numpy(total).to(rows.device)
         return vote_logits(output) if self.votes else output
+
+
+class _Walker:
+    """A forest's nodes. Leaves are numbered after the splits and lead to themselves, so a step needs no test."""
+
+    def __init__(self, forest: Forest) -> None:
+        leaves = len(forest.leaves)
+        self.splits = len(forest.features)
+        self.roots = self._numbered(forest.roots)
+        loops = np.arange(self.splits, self.splits + leaves).repeat(2)
+        self.children = np.r_[self._numbered(forest.branches).ravel(), loops]
+        self.features = np.r_[forest.features.cpu().numpy(), np.zeros(leaves, np.intp)]
+        self.thresholds = np.r_[forest.thresholds.cpu().numpy(), np.zeros(leaves, np.float32)]
+
+    def reached_leaves(self, rows: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        """(roots, rows) leaf numbers. Every few steps, the pairs of a tree and a row that have arrived are dropped."""
+        cells = rows.ravel()
+        row_starts = np.tile(np.arange(len(rows)) * rows.shape[1], len(roots))
+        reached = roots.repeat(len(rows))
+        walking = np.arange(len(reached))
+        nodes = reached
+        while len(nodes):
+            for _ in range(3):
+                right = cells.take(self.features.take(nodes) + row_starts) > self.thresholds.take(nodes)
+                nodes = self.children.take(nodes + nodes + right)
+            reached[walking] = nodes
+            unfinished = np.flatnonzero(nodes < self.splits)
+            walking = walking.take(unfinished)
+            nodes = nodes.take(unfinished)
+            row_starts = row_starts.take(unfinished)
+        return (reached - self.splits).reshape(len(roots), len(rows))
+
+    def _numbered(self, stored: Tensor) -> np.ndarray:
+        nodes = stored.cpu().numpy()
+        return np.where(nodes < 0, self.splits - 1 - nodes, nodes).astype(np.intp)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bclightning.studies.summary import select
-
-Names = str | Sequence[str]
+from bclightning.studies.summary import Names, select
 
 
 class Claim(NamedTuple):
+    """A statement of the paper, and its test."""
+
     text: str
     check: Callable[[pd.DataFrame], tuple[pd.Series, pd.Series]]
     """From a summary: in which cases the claim holds, and in which it fails."""
@@ -62,7 +62,12 @@ def judge(claims: Sequence[Claim], summary: pd.DataFrame) -> pd.DataFrame:
     for claim in claims:
         holds, fails = claim.check(summary)
         if len(holds):
-            verdict = "yes" if holds.all() else "partly" if holds.any() else "no" if fails.any() else "not shown"
             counts = {"holds": holds.sum(), "unclear": (~holds & ~fails).sum(), "fails": fails.sum()}
-            rows.append({"claim": claim.text} | counts | {"reproduces": verdict})
+            rows.append({"claim": claim.text} | counts | {"reproduces": _verdict(holds, fails)})
     return pd.DataFrame(rows)
+
+
+def _verdict(holds: pd.Series, fails: pd.Series) -> str:
+    if holds.any():
+        return "yes" if holds.all() else "partly"
+    return "no" if fails.any() else "not shown"

@@ -16,6 +16,7 @@ from bclightning.rows import Labelled
 from bclightning.scoring.metrics import classification_metrics
 from bclightning.scoring.strength import choose_strength
 from bclightning.seeding import derive_seed, make_rng
+from bclightning.studies.base import ReplicateScores
 from bclightning.studies.samples import Sample, SamplePart
 from bclightning.synthesis.augmentation import Augmentation
 from bclightning.synthesis.batches import Batch, Batches
@@ -95,6 +96,16 @@ def fit_together(
         for fits, sample, options in zip(chosen, samples, candidates, strict=True):
             fits[method] = _chosen(options, sample, guards)
     return chosen
+
+
+def scores_on_test_rows(
+    samples: Sequence[Sample], fitted: Sequence[dict[str, DescentFit]], beta: float = 1.0
+) -> list[ReplicateScores]:
+    """Of what `fit_together` gave for the samples. `beta` is that of the F-beta score."""
+    return [
+        {method: fit.scores(sample.test, beta) for method, fit in fits.items()}
+        for sample, fits in zip(samples, fitted, strict=True)
+    ]
 
 
 def _chosen(options: Sequence[DescentFit], sample: Sample, guards: Guards) -> DescentFit:

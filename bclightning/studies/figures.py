@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from bclightning.studies.summary import GAINS, select
+from bclightning.studies.summary import GAINS, Names, select
 
 COLOURS = {
     "raw": "#7f7f7f",
@@ -53,19 +53,18 @@ def intervals(axes: Axes, rows: pd.DataFrame, by: str = "setting") -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def levels(axes: Axes, summary: pd.DataFrame, metrics: str | Sequence[str], methods: Sequence[str] = ()) -> None:
+def levels(axes: Axes, summary: pd.DataFrame, metrics: Names, methods: Sequence[str] = ()) -> None:
     """Each method's mean: by setting for one metric, and by metric for several."""
     rows = select(summary, metrics, methods or [name for name in summary.method.unique() if name not in GAINS])
     intervals(axes, rows, "setting" if isinstance(metrics, str) else "metric")
     axes.set_ylabel(metric_name(metrics) if isinstance(metrics, str) else "Score")
 
 
-def gains(axes: Axes, summary: pd.DataFrame, metrics: str | Sequence[str]) -> None:
+def gains(axes: Axes, summary: pd.DataFrame, metrics: Names) -> None:
     """What the two corrections gain over `syn`, on the same replicates."""
     rows = select(summary, metrics, [gain for gain in GAINS if gain.endswith("vs syn")])
-    intervals(
-        axes, rows.assign(method=rows.method.str.split().str[0]), "setting" if isinstance(metrics, str) else "metric"
-    )
+    rows = rows.assign(method=rows.method.str.removesuffix(" vs syn"))
+    intervals(axes, rows, "setting" if isinstance(metrics, str) else "metric")
     axes.axhline(0, color=COLOURS["syn"], linewidth=1, zorder=0)
     axes.set_ylabel("Paired gain over syn")
 

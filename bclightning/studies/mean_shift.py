@@ -10,7 +10,7 @@ from bclightning.generators import SMOTE
 from bclightning.studies import figures
 from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import ahead, matches
-from bclightning.studies.descent import Recipe, fit_together
+from bclightning.studies.descent import Recipe, fit_together, scores_on_test_rows
 from bclightning.studies.samples import FAMILIES, Sample, split_sample
 from bclightning.studies.summary import publish
 
@@ -57,10 +57,9 @@ class MeanShift(Study):
         samples = [draw_sample(setting, seed) for seed in seeds]
         smote = fit_together(samples, Recipe(), SMOTE(k=15), RATE)
         copies = fit_together(samples, Recipe(), "bootstrap", RATE, ["syn"])
-        return [
-            {name: fit.scores(sample.test, 1 / PREVALENCE) for name, fit in (fits | {"bootstrap": more["syn"]}).items()}
-            for sample, fits, more in zip(samples, smote, copies, strict=True)
-        ]
+        for fits, copied in zip(smote, copies, strict=True):
+            fits["bootstrap"] = copied["syn"]
+        return scores_on_test_rows(samples, smote, beta=1 / PREVALENCE)
 
     def draw(self, figure: Figure, summary: pd.DataFrame) -> None:
         figures.levels_and_gains(figure, summary, "f_beta", self.axis)

@@ -16,7 +16,7 @@ from bclightning.generators import Perturbed
 from bclightning.studies import figures
 from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import ahead
-from bclightning.studies.descent import Recipe, fit_together
+from bclightning.studies.descent import Recipe, fit_together, scores_on_test_rows
 from bclightning.studies.samples import Sample, class_labels, split_sample
 
 DIGITS = range(5)
@@ -65,16 +65,12 @@ class Mnist(Study):
 
     def simulate(self, setting: str, seeds: Sequence[int]) -> list[ReplicateScores]:
         samples = [draw_sample(*self._images, int(setting), seed) for seed in seeds]
-        return [
-            {method: fit.scores(sample.test) for method, fit in fits.items()}
-            for sample, fits in zip(samples, fit_together(samples, Recipe(intercept=True), Perturbed(0.5)), strict=True)
-        ]
+        return scores_on_test_rows(samples, fit_together(samples, Recipe(intercept=True), Perturbed(0.5)))
 
     def draw(self, figure: Figure, summary: pd.DataFrame) -> None:
         figure.set_figheight(1 + 3 * len(self.settings))
-        for (left, right), digit in zip(
-            figure.subplots(len(self.settings), 2, squeeze=False), self.settings, strict=True
-        ):
+        panels = figure.subplots(len(self.settings), 2, squeeze=False)
+        for (left, right), digit in zip(panels, self.settings, strict=True):
             figures.levels(left, summary[summary.setting == digit], METRICS)
             figures.gains(right, summary[summary.setting == digit], METRICS)
             left.set_title(f"Digit {digit} is rare", loc="left")

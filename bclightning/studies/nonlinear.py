@@ -10,7 +10,7 @@ from bclightning.generators import SMOTE
 from bclightning.studies import figures
 from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import ahead
-from bclightning.studies.descent import Recipe, fit_together
+from bclightning.studies.descent import Recipe, fit_together, scores_on_test_rows
 from bclightning.studies.samples import Sample, SamplePart, class_labels, labelled
 
 ROWS = 1000
@@ -70,10 +70,7 @@ class Nonlinear(Study):
 
     def simulate(self, setting: str, seeds: Sequence[int]) -> list[ReplicateScores]:
         samples = [draw_sample(setting, seed) for seed in seeds]
-        return [
-            {method: fit.scores(sample.test, 1 / PREVALENCE) for method, fit in fits.items()}
-            for sample, fits in zip(samples, fit_together(samples, RECIPE, SMOTE(k=5), RATE), strict=True)
-        ]
+        return scores_on_test_rows(samples, fit_together(samples, RECIPE, SMOTE(k=5), RATE), beta=1 / PREVALENCE)
 
     def draw(self, figure: Figure, summary: pd.DataFrame) -> None:
         figure.set_figheight(7)

@@ -13,6 +13,8 @@ PAIRS = (("syn", "raw"), ("bc_paper", "syn"), ("bc", "syn"), ("weighted", "bc_pa
 GAINS = tuple(f"{method} vs {rival}" for method, rival in PAIRS)
 LOWER_IS_BETTER = frozenset({"balanced_bce", "beta_error", "rmse"})
 
+Names = str | Sequence[str]
+
 Published = Mapping[tuple[str, str], Mapping[str, float]]
 """The paper's figures, by (metric, method or gain) and then by setting."""
 
@@ -29,18 +31,20 @@ def summarise(results: pd.DataFrame, metrics: Sequence[str], published: Publishe
         if metric not in results:
             continue
         for setting, part in results.dropna(subset=metric).groupby("setting", sort=False):
-            ours = dict(part.pivot(index="replicate", columns="method", values=metric)[part.method.unique()].items())
+            by_method = part.pivot(index="replicate", columns="method", values=metric)
+            ours = {method: by_method[method] for method in part.method.unique()}
             paper = {name: row.get(setting, math.nan) for (of, name), row in published.items() if of == metric}
             sign = -1 if metric in LOWER_IS_BETTER else 1
             for gain, (method, rival) in zip(GAINS, PAIRS, strict=True):
                 if method in ours and rival in ours:
                     ours[gain] = sign * (ours[method] - ours[rival])
-                    paper.setdefault(gain, round(sign * (paper.get(method, math.nan) - paper.get(rival, math.nan)), 10))
+                    difference = paper.get(method, math.nan) - paper.get(rival, math.nan)
+                    paper.setdefault(gain, round(sign * difference, 10))
             for name, values in ours.items():
                 rows.append((metric, setting, name, values.count(), *interval(values), paper.get(name, math.nan)))
     return pd.DataFrame(rows, columns=["metric", "setting", "method", "n", "mean", "ci_low", "ci_high", "paper"])
 
 
-def select(summary: pd.DataFrame, metrics: str | Sequence[str], methods: str | Sequence[str]) -> pd.DataFrame:
+def select(summary: pd.DataFrame, metrics: Names, methods: Names) -> pd.DataFrame:
     metrics, methods = ([names] if isinstance(names, str) else names for names in (metrics, methods))
     return summary[summary.metric.isin(metrics) & summary.method.isin(methods)]

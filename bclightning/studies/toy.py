@@ -16,7 +16,7 @@ from bclightning.objective import Guards, bias_corrected_loss, class_logits, sam
 from bclightning.studies import figures
 from bclightning.studies.base import ReplicateScores, Study
 from bclightning.studies.claims import matches
-from bclightning.studies.descent import Recipe, fit_together
+from bclightning.studies.descent import Recipe, fit_together, scores_on_test_rows
 from bclightning.studies.samples import Sample, SamplePart, class_labels, labelled
 from bclightning.studies.summary import publish, select
 from bclightning.synthesis.batches import Batches
@@ -90,10 +90,8 @@ class Toy(Study):
     def simulate(self, setting: str, seeds: Sequence[int]) -> list[ReplicateScores]:
         samples = [draw_sample(seed) for seed in seeds]
         generator = ShrunkMean(float(setting))
-        return [
-            {method: fit.scores(sample.test) for method, fit in fits.items()} | self._biases(sample, generator)
-            for sample, fits in zip(samples, fit_together(samples, RECIPE, generator), strict=True)
-        ]
+        scores = scores_on_test_rows(samples, fit_together(samples, RECIPE, generator))
+        return [own | self._biases(sample, generator) for sample, own in zip(samples, scores, strict=True)]
 
     def _biases(self, sample: Sample, generator: ShrunkMean) -> ReplicateScores:
         """Δ̂₀ as in training, and Δ̂₁ with test rows for the minority rows that training never sees."""
