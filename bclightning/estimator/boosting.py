@@ -13,11 +13,11 @@ from bclightning.models.forest import Forest
 from bclightning.scoring.calibration import balanced_shares
 from bclightning.seeding import derive_seed
 
-RATE = 0.15
+RATE = 0.22
 DEPTH = 6
 LEAF_RIDGE = 0.7
-MOST_ROUNDS = 400
-CHECK_ROUNDS = 10
+MOST_ROUNDS = 280
+CHECK_ROUNDS = 7
 LEAST_GAIN = 5e-4
 """Boosting ends after two checks in turn that gain less than this."""
 CLASS_ROWS = 30_000
