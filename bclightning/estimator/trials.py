@@ -218,7 +218,7 @@ class Trials:
         shares = losses.nan_to_num(1e9).mul(-SHARPNESS * self.rarest).softmax(0)
         return shares * shares.new_tensor([calibration.scale for calibration in calibrations])
 
-    def average_path(self, path: Tensor, outputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    def average_path(self, path: Tensor, outputs: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The `average` of a linear model over its penalties: of their coefficients, and of their held-out outputs."""
         factors = self.average(outputs)
         return torch.tensordot(factors, path, 1), torch.tensordot(factors, torch.stack(outputs).double(), 1)
