@@ -1,5 +1,7 @@
 """Identical rows. Held out from its own copy, a row makes any model look better than it is."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import torch
@@ -128,7 +130,7 @@ def _in_common_state(rows: np.ndarray, labels: np.ndarray, first: np.ndarray) ->
 def _twins_by_chance(rows: np.ndarray, labels: np.ndarray, first: np.ndarray, among: np.ndarray) -> np.ndarray:
     """For each row, whether it has a twin, and chance explains about half of the rows `among` its class that do."""
     others = np.full(len(rows), len(rows) - 1.0)  # that would equal each row, if the columns were independent
-    for column in rows.T:
+    for column in _variables(rows):
         _, values, counts = np.unique(column, return_inverse=True, return_counts=True)
         others *= (counts[values] - 1) / (len(rows) - 1)
         if others.sum() < 0.01:
@@ -142,10 +144,25 @@ def _twins_by_chance(rows: np.ndarray, labels: np.ndarray, first: np.ndarray, am
 def _expected_counts(rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """How many rows would equal each of those at `positions`, if the columns were independent."""
     expected = np.full(len(positions), float(len(rows)))
-    for column in rows.T:
+    for column in _variables(rows):
         ordered = np.sort(column)
         values = column[positions]
         expected *= (ordered.searchsorted(values, "right") - ordered.searchsorted(values, "left")) / len(rows)
         if expected.max() < 1:
             break
     return expected
+
+
+def _variables(rows: np.ndarray) -> Iterator[np.ndarray]:
+    """The columns, but a run of one-hot ones as one: they exclude each other, and so are far from independent."""
+    levels = np.zeros(len(rows), int)
+    for number, column in enumerate(rows.T, 1):
+        hot = column > column.min()
+        if (column[hot] < column.max()).any():
+            yield column
+            continue
+        if levels[hot].any():
+            yield levels
+            levels = np.zeros(len(rows), int)
+        levels[hot] = number
+    yield levels

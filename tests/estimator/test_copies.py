@@ -71,6 +71,18 @@ def test_common_states_are_no_copies(kind):
     assert find_copies(rows, (rows[:, 0] > rows[:, 1]).astype(int)) is None
 
 
+@pytest.mark.parametrize("scaled", [False, True])
+def test_one_hot_columns_have_the_copies_of_their_categories(scaled):
+    rng = np.random.default_rng(0)
+    categories = rng.integers(5, size=(2000, 3))
+    labels = (rng.random(2000) < 0.05).astype(int)
+    rows = np.eye(5)[categories].reshape(2000, 15)
+    if scaled:
+        rows = (rows - rows.mean(0)) / rows.std(0)
+    assert find_copies(categories, labels) is None
+    assert find_copies(rows, labels) is None
+
+
 def test_a_doubled_table_of_common_states_is_kept_in_pairs():
     rng = np.random.default_rng(0)
     rows = np.tile(rng.integers(4, size=(400, 2)), (2, 1))
