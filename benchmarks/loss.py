@@ -13,6 +13,7 @@ import copy
 import math
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -23,11 +24,22 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torchvision.ops import sigmoid_focal_loss
 
-from bclightning.losses import BiasCorrectedBCE, BiasCorrectedLoss, count_labels, make_criterion
+from bclightning.losses import BiasCorrectedBCE, BiasCorrectedLoss, correction, count_labels, make_criterion
 from bclightning.scoring.calibration import fit_calibration
 
-METHODS = ("adjusted", "bc_logits", "weighted", "focal", "sampled", "adjusted+mixup", "bc_logits+mixup", "features")
-"""The last is `BiasCorrectedLoss`, on the features under the last layer."""
+METHODS = {
+    "adjusted": "logit adjustment",
+    "bc_logits": "ours",
+    "margin": "ours without the pairs, so with its margin alone",
+    "overadjusted": "logit adjustment with larger offsets",
+    "weighted": "class weights",
+    "focal": "focal loss",
+    "sampled": "a balanced sampler",
+    "adjusted+mixup": "logit adjustment with mixup",
+    "bc_logits+mixup": "ours with mixup",
+    "features": "BiasCorrectedLoss, on the features under the last layer",
+}
+LARGER_OFFSETS = 1.25
 MIXUP_ALPHA = 0.4
 
 
@@ -56,6 +68,9 @@ def training_loss(name: str, network: nn.Module, targets: Tensor) -> Callable[[T
     if name == "features":
         on_features = BiasCorrectedLoss(count_labels(targets))
         return lambda inputs, labels: on_features(network[-1], forward(network[:-1], inputs), labels).loss
+    if name == "overadjusted":
+        offsets = LARGER_OFFSETS * count_labels(targets).log()
+        return lambda inputs, labels: functional.cross_entropy(forward(network, inputs) + offsets, labels)
     if targets.is_floating_point():
         criterion = binary_criterion(name, targets)
     else:
@@ -140,6 +155,9 @@ def scores(logits: Tensor, targets: Tensor) -> dict[str, float]:
 
 
 def run(task: Task, method: str, seed: int) -> dict[str, float]:
+    if method == "margin":
+        with mock.patch.object(correction, "SPREAD_WEIGHT", 0):
+            return run(task, "bc_logits", seed)
     best, last = fit(task, method, seed)
     logits, targets = predicted(best, task.test)
     found = {f"best {name}": value for name, value in scores(logits, targets).items()}
@@ -160,7 +178,7 @@ def cell(gaps: pd.Series, seeds: int) -> str:
 def report(runs: pd.DataFrame) -> str:
     """A Markdown table for each measure: logit adjustment's mean, and each other method's difference from it."""
     lines = []
-    methods = [method for method in METHODS[1:] if method in set(runs.method)]
+    methods = [method for method in METHODS if method != "adjusted" and method in set(runs.method)]
     for measure in runs.columns[3:]:
         lines += ["", f"| {measure} | seeds | adjusted | {' | '.join(methods)} |", "|---" * (len(methods) + 3) + "|"]
         for task in TASKS:
@@ -178,8 +196,8 @@ def main() -> None:
     for folder in Folders._fields:
         parser.add_argument(folder, type=Path)
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(11, 16))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS), help=str(METHODS))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(21, 26))
     arguments = parser.parse_args()
     folders = Folders(arguments.data, arguments.fashion, arguments.output)
     folders.output.mkdir(parents=True, exist_ok=True)

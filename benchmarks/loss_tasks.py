@@ -1,5 +1,6 @@
 """The tasks of loss.py: each gives training, validation and test rows, a network, and how long to train it."""
 
+import csv
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -113,12 +114,36 @@ def embedded(texts: Sequence[str]) -> Tensor:
     return features
 
 
+def text_features(texts: pd.Series, stored: Path) -> Tensor:
+    if not stored.exists():
+        torch.save(embedded(list(texts)), stored)
+    return functional.layer_norm(torch.load(stored), (384,))
+
+
+def spam(folders: Folders) -> Task:
+    table = pd.read_csv(folders.data / "text/sms.tsv", sep="\t", quoting=csv.QUOTE_NONE).drop_duplicates("msg")
+    features = text_features(table.msg, folders.output / "sms.pt")
+    labels = torch.tensor((table.label == "spam").to_numpy()).long()
+    parts = drawn(features, labels, (2000, 40), (200, 100), (1000, 500))
+    return Task(*parts, partial(mlp, 384, 256, 2), epochs=30, rate=1e-3)
+
+
+def emotions(folders: Folders) -> Task:
+    """The texts of GoEmotions that have one label, in the classes with 400 of them or more."""
+    table = pd.read_csv(folders.data / "multilabel/goemotions.csv.gz").drop(columns="split").drop_duplicates("text")
+    marks = table.drop(columns="text")
+    table = table.assign(label=marks.idxmax(axis=1))[marks.sum(axis=1) == 1].groupby("label").head(400)
+    table = table.groupby("label").filter(lambda rows: len(rows) == 400)
+    features = text_features(table.text, folders.output / "goemotions.pt")
+    labels = torch.tensor(table.label.factorize()[0])
+    classes = table.label.nunique()
+    parts = drawn(features, labels, long_tail(classes, 300, 3), [20] * classes, [80] * classes)
+    return Task(*parts, partial(mlp, 384, 256, classes), epochs=30, rate=1e-3)
+
+
 def banking77(folders: Folders) -> Task:
     table = pd.read_csv(folders.data / "text/banking77.csv")
-    stored = folders.output / "banking77.pt"
-    if not stored.exists():
-        torch.save(embedded(list(table.text)), stored)
-    features = functional.layer_norm(torch.load(stored), (384,))
+    features = text_features(table.text, folders.output / "banking77.pt")
     labels = torch.tensor(table.category.factorize()[0])
     tested = torch.tensor((table.split == "test").to_numpy())
     val, train = drawn(features[~tested], labels[~tested], [10] * 77, long_tail(77, 100, 2))
@@ -215,6 +240,8 @@ TASKS: dict[str, Callable[[Folders, int], Task]] = {
     "mnist-10": lambda folders, _: ten_classes(folders.data / "images/MNIST/raw"),
     "fashion-10": lambda folders, _: ten_classes(folders.fashion),
     "banking77": lambda folders, _: banking77(folders),
+    "sms": lambda folders, _: spam(folders),
+    "goemotions": lambda folders, _: emotions(folders),
     "ham-cnn": lambda folders, _: ham10000(folders, pretrained=False),
     "ham-resnet18": lambda folders, _: ham10000(folders, pretrained=True),
     "birds": lambda folders, _: many_labels(folders, "birds", 30),

@@ -19,7 +19,7 @@ from bclightning.losses.targets import binary_inputs, checked_reduction, class_i
 class _CorrectedOnLogits(nn.Module):
     """What both losses share. `counts` has a list for each label, with the rows of each of its classes."""
 
-    def __init__(self, counts: list[list[float]], argument: str, strength: float, reduction: str) -> None:
+    def __init__(self, counts: list[list[float]], check: CountCheck, strength: float, reduction: str) -> None:
         super().__init__()
         if not (is_number(strength) and strength >= 0):
             raise InputError(f"strength is {strength!r}. Set it to 0 or more; 0 is logit adjustment.")
@@ -27,7 +27,7 @@ class _CorrectedOnLogits(nn.Module):
         self.reduction = checked_reduction(reduction)
         self.delta0 = torch.zeros((), device="cpu")
         self._counts = CountTable(counts)
-        self._check = CountCheck(counts, argument)
+        self._check = check
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Compiled code cannot keep the counts on the device itself, and would copy them there at every step.
@@ -56,19 +56,22 @@ class _CorrectedOnLogits(nn.Module):
 class BiasCorrectedCrossEntropy(_CorrectedOnLogits):
     """Cross-entropy for rare classes, in place of `nn.CrossEntropyLoss`. It trains logits for balanced classes.
 
-    It is logit adjustment plus a correction for the rare rows that a network memorises. Two rows j and k of one class
-    show how far a new row lies from a known one, and the correction is what that move would cost a rare row i:
+    It is logit adjustment plus a correction for the rare rows that a network memorises: what a new row would cost more
+    than the known rare row i. Two rows j and k of one class show how far off a new row lies, and a margin stands for
+    its lying nearer to the other classes:
 
-        a       = logits + log(class_counts)
-        Δ̂₀(i)   = mean over pairs and signs of CE(a[i] ± (a[k] − a[j]), y[i]) − CE(a[i], y[i])
-        share   = (1 − n / n_largest) · 100 / (100 + n), for the n rows of class y[i]
-        c(i)    = 2 · share · softmax(a[i])[y[i]] · Δ̂₀(i)
-        gate    = Σ c / (Σ c + 40 Σ share · (max(logits[i]) − logits[i, y[i]])), over the batch
-        loss(i) = CE(a[i], y[i]) + strength · gate · c(i)
+        a         = logits + log(class_counts)
+        few       = 100 / (100 + n), for the n training rows of class y[i]
+        spread(i) = mean over pairs and signs of CE(a[i] ± (a[k] − a[j]), y[i]) − CE(a[i], y[i])
+        margin(i) = CE(a[i] − 0.6 · few · log(n_largest / n) · onehot(y[i]), y[i]) − CE(a[i], y[i])
+        gate      = 1 / (1 + (error / 0.05)²)
+        Δ̂₀(i)     = gate · (3.5 · few · (1 − n / n_largest) · spread(i) + margin(i))
+        loss(i)   = CE(a[i], y[i]) + strength · Δ̂₀(i)
 
-    The correction's gradient flows through the pair alone. It fades where the rare rows are not fitted, and as a class
-    grows. It is 0 in a batch with no two rows of one class, in evaluation mode, and without gradients. Pairs are drawn
-    from torch's random stream, as dropout is. This form is not the paper's, and nothing is proved for it.
+    `error` is the batch's mean of what a row's own logit lacks to lead by 0.5, weighted towards rare classes. So the
+    correction fades while the network still errs on its training rows, and as a class grows. The gradient of `spread`
+    flows through the pair alone. Pairs are drawn from torch's random stream, as dropout is. In evaluation mode and
+    without gradients, nothing is added. This form is not the paper's, and nothing is proved for it.
 
     Examples:
         >>> criterion = BiasCorrectedCrossEntropy([9000, 900, 100])
@@ -99,14 +102,13 @@ class BiasCorrectedCrossEntropy(_CorrectedOnLogits):
         reduction: str = "mean",
     ) -> None:
         counts = checked_class_counts(class_counts)
-        super().__init__([counts], "class_counts", strength, reduction)
+        # The rows of an ignored class are never seen, so they are not expected either.
+        expected = [0 if index == ignore_index else count for index, count in enumerate(counts)]
+        super().__init__([counts], CountCheck([expected], "class_counts"), strength, reduction)
         if not (is_number(label_smoothing) and 0 <= label_smoothing <= 1):
             raise InputError(f"label_smoothing is {label_smoothing!r}. Set it between 0 and 1.")
         self.class_counts = counts
         self.ignore_index = ignore_index
-        if 0 <= ignore_index < len(counts):  # its rows are never seen, so they are not expected either
-            expected = [0 if index == ignore_index else count for index, count in enumerate(counts)]
-            self._check = CountCheck([expected], "class_counts")
         self.label_smoothing = float(label_smoothing)
 
     def forward(self, logits: Tensor, targets: Tensor) -> Tensor:
@@ -177,7 +179,7 @@ class BiasCorrectedBCE(_CorrectedOnLogits):
         self, positives: float | Counts, rows: float | Counts, strength: float = 1.0, reduction: str = "mean"
     ) -> None:
         counts = checked_label_counts(positives, rows)
-        super().__init__(counts, "positives and rows", strength, reduction)
+        super().__init__(counts, CountCheck(counts, "positives and rows"), strength, reduction)
         self.positives = [positive for _, positive in counts]
         self.rows = [negative + positive for negative, positive in counts]
         self._one_number = isinstance(positives, Real) or getattr(positives, "ndim", 1) == 0
@@ -187,8 +189,10 @@ class BiasCorrectedBCE(_CorrectedOnLogits):
         counts = self._counts.like(by_label)
         offsets = (counts[:, 1] / counts[:, 0]).log().view(-1, *[1] * (by_label.ndim - 2))
         unknown = targets.isnan()
-        # An unknown target becomes a negative that is predicted for certain, whose loss is 0. Weights take more memory.
-        adjusted = (by_label + offsets).masked_fill_(unknown, -LARGEST_LOGIT)
+        adjusted = by_label + offsets
+        # An unknown target becomes a negative that is predicted for certain, whose loss and gradient are 0.
+        with torch.no_grad():
+            adjusted.masked_fill_(unknown, -LARGEST_LOGIT)
         loss = functional.binary_cross_entropy_with_logits(
             adjusted, targets.nan_to_num(), reduction=self._torch_reduction
         )

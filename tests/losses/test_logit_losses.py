@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 from bclightning import BiasCorrectedBCE, BiasCorrectedCrossEntropy
 from bclightning.errors import DataWarning, InputError
-from bclightning.losses import sample
+from bclightning.losses import correction, sample
 
 COUNTS = torch.tensor([900.0, 80.0, 20.0])
 POSITIVES = torch.tensor([20.0, 100.0, 950.0])
@@ -82,31 +82,55 @@ def test_with_one_pair_the_loss_and_its_gradient_are_the_documented_formula():
     def losses(rows):
         return functional.cross_entropy(rows, labels, reduction="none")
 
-    delta0 = (losses(fixed + move) + losses(fixed - move)) / 2 - losses(fixed)
-    shares = ((1 - COUNTS / 900) * 100 / (100 + COUNTS))[labels]
-    added = 2 * shares * (-losses(fixed)).exp() * delta0
-    gate = added.sum().item() / (added.sum().item() + 40 * shares[2] * 0.1)
+    few = 100 / (100 + COUNTS)
+    shares = few * (1 - COUNTS / 900)
+    spread = (losses(fixed + move) + losses(fixed - move)) / 2 - losses(fixed)
+    margin = losses(adjusted - (0.6 * few * (900 / COUNTS).log()).diag()[labels]) - losses(adjusted)
+    error = (0.3 + 0.6) / 4  # only the third row lacks a clear lead, and its rival is the rarest class
+    delta0 = (3.5 * shares[labels] * spread + margin) / (1 + (error / 0.05) ** 2)
     criterion = BiasCorrectedCrossEntropy(COUNTS, strength=3, reduction="none")
-    expected = losses(adjusted) + 3 * gate * added
+    expected = losses(adjusted) + 3 * delta0
     torch.testing.assert_close(with_gradient(criterion(logits, labels), logits), with_gradient(expected, logits))
-    torch.testing.assert_close(criterion.delta0, (gate * added).mean().detach())
+    torch.testing.assert_close(criterion.delta0, delta0.mean().detach())
     assert not criterion.delta0.requires_grad
 
 
-def test_both_losses_give_the_mean_over_all_pairs_of_a_normal_class():
+def test_both_losses_give_the_mean_over_all_pairs_of_a_normal_class(monkeypatch):
     """With two classes they differ only in how they take that mean."""
+    monkeypatch.setattr(correction, "MARGIN", 0)
     labels = (torch.arange(2000) < 200).long()
-    logit = torch.where(labels == 1, 5 + torch.rand(2000), torch.randn(2000) - 4).requires_grad_()
+    logit = torch.where(labels == 1, 5 + torch.rand(2000), torch.randn(2000) - 5).requires_grad_()
     rare = logit[:200, None] + math.log(20 / 980)
     moves = (logit[200:] - logit[200:].roll(1))[None]
     rise = (functional.softplus(-rare - moves) - functional.softplus(-rare)).mean(1)
-    expected = (2 * (1 - 20 / 980) * 100 / 120 * rare[:, 0].sigmoid() * rise).sum() / 2000
+    expected = (3.5 * (1 - 20 / 980) * 100 / 120 * rise).sum() / 2000
     binary = BiasCorrectedBCE(20, 1000)
     binary(logit, labels)
     classes = BiasCorrectedCrossEntropy([980, 20])
     classes(functional.pad(logit[:, None], (1, 0)), labels)
     assert binary.delta0.item() == pytest.approx(expected.item(), rel=0.1)
     assert classes.delta0.item() == pytest.approx(expected.item(), rel=0.2)
+
+
+def test_where_the_common_rows_are_all_alike_both_losses_add_the_margin_alone():
+    labels = torch.tensor([0] * 63 + [1])
+    logit = (10.0 * labels - 5).requires_grad_()
+    adjusted = logit[-1] + math.log(20 / 980)
+    margin = 0.6 * 100 / 120 * math.log(980 / 20)
+    rise = functional.softplus(margin - adjusted) - functional.softplus(-adjusted)
+    expected = rise.detach() / (1 + (0.3 / 64 / 0.05) ** 2) / 64
+    binary = BiasCorrectedBCE(20, 1000)
+    binary(logit, labels)
+    classes = BiasCorrectedCrossEntropy([980, 20])
+    classes(functional.pad(logit[:, None], (1, 0)), labels)
+    torch.testing.assert_close([binary.delta0, classes.delta0], [expected, expected])
+
+
+def test_classes_of_one_size_get_no_correction():
+    _, logits, labels = fitted("indices")
+    found = BiasCorrectedCrossEntropy([50, 50, 50])(logits, labels)
+    expected = functional.cross_entropy(logits, labels)
+    torch.testing.assert_close(with_gradient(found, logits), with_gradient(expected, logits))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -211,7 +235,8 @@ def test_every_small_batch_has_a_finite_loss_and_gradient(kind, dtype):
         assert loss.dtype == torch.promote_types(dtype, torch.float32)
 
 
-def test_a_batch_with_no_pair_has_no_correction():
+def test_a_batch_with_no_pair_has_no_spread(monkeypatch):
+    monkeypatch.setattr(correction, "MARGIN", 0)
     criterion = BiasCorrectedCrossEntropy(COUNTS)
     criterion(5 * torch.eye(3), torch.arange(3))
     assert criterion.delta0 == 0

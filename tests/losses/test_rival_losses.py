@@ -34,11 +34,23 @@ def test_focal_loss_has_a_gradient_at_certainty(gamma):
     assert logits.grad.isfinite().all()
 
 
-@pytest.mark.parametrize("method", ["raw", "weighted", "adjusted", "focal", "bc_logits"])
+@pytest.mark.parametrize("method", ["raw", "weighted", "adjusted", "focal"])
 def test_without_evidence_a_method_is_at_rest_at_balanced_odds_and_raw_at_the_prevalence(method):
     bias = (COUNTS.log() if method == "raw" else torch.zeros(3)).requires_grad_()
     make_criterion(method, COUNTS)(bias.expand(100, 3), LABELS).backward()
     torch.testing.assert_close(bias.grad, torch.zeros(3))
+
+
+def test_without_evidence_the_correction_leaves_nearly_balanced_odds():
+    """Logits that are all alike misclassify no row, and yet have memorised none."""
+    criterion = make_criterion("bc_logits", COUNTS)
+    bias = torch.zeros(3, requires_grad=True)
+    optimizer = torch.optim.SGD([bias], lr=2)
+    for _ in range(200):
+        optimizer.zero_grad()
+        criterion(bias.expand(100, 3), LABELS).backward()
+        optimizer.step()
+    torch.testing.assert_close(bias.softmax(0), torch.full((3,), 1 / 3), atol=0.02, rtol=0)
 
 
 def test_a_method_that_needs_more_than_logits_has_no_criterion():
