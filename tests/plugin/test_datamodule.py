@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,3 +85,13 @@ def test_balanced_classes_train_as_raw_and_say_so():
     with pytest.warns(DataWarning, match="nothing to generate"):
         corrected = fit("bc")
     assert torch.equal(corrected, fit("raw"))
+
+
+def test_a_drawn_split_that_parts_copies_is_named_and_groups_mend_it():
+    twice = np.vstack([X, X]), np.tile(Y, 2)
+    with pytest.warns(DataWarning, match="duplicates of training rows") as caught:
+        train, *held_out = ImbalancedDataModule(*twice).split
+    parted = np.isin(np.concatenate(held_out) % len(X), train % len(X)).sum()
+    assert str(caught[0].message).startswith(f"{parted} of 96 ")
+    with warnings.catch_warnings(action="error", category=DataWarning):
+        ImbalancedDataModule(*twice, groups=np.tile(np.arange(len(X)), 2))

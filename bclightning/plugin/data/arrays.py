@@ -1,5 +1,6 @@
 """Rows that the DataModule splits itself: arrays, tensors, DataFrames, or one Dataset of pairs."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bclightning.errors import InputError
+from bclightning.errors import DataWarning, InputError
 from bclightning.generators.weights import relative_weights
 from bclightning.plugin.data.items import class_numbers
 from bclightning.plugin.data.samplers import BatchIndices, Shard, ShardedBatchSampler, interleaved
 from bclightning.plugin.data.schema import DataSchema, plain_labels
 from bclightning.plugin.data.source import RowSource, first_of_each_class
 from bclightning.rows import CHUNK_VALUES, Rows, as_tensor
+from bclightning.synthesis.copies import find_copies
 from bclightning.synthesis.splits import Split, named_split, stratified_split
 
 MOST_SCORED_ROWS = 4096
@@ -172,6 +174,24 @@ def make_split(split: Any, labels: np.ndarray, fractions: Sequence[float], group
     if len(split) != len(labels):
         raise InputError(f"split has {len(split):,} entries for {len(labels):,} rows. Name each row's part.")
     return named_split(split, labels, seed, groups)
+
+
+def warn_of_parted_copies(rows: Rows, labels: Tensor, split: Split) -> None:
+    """Only rows in the CPU's memory are compared. The split stays as it is, since checkpoints rely on it."""
+    stored = rows.source
+    if not isinstance(stored, Tensor) or stored.device.type != "cpu" or stored.dtype == torch.bfloat16:
+        return
+    first = find_copies(stored.detach().numpy(), labels.numpy(), cautious=False)
+    if first is None:
+        return
+    held_out = np.concatenate([split.val, split.test])
+    if parted := int(np.isin(first[held_out], first[split.train]).sum()):
+        warnings.warn(
+            f"{parted:,} of {len(held_out):,} validation and test rows are duplicates of training rows, which flatters "
+            "their scores. If they are the same cases, remove them, or keep them together with groups=.",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 def checked_weights(sample_weight: Any, labels: Tensor, classes: np.ndarray, split: Split) -> Tensor | None:

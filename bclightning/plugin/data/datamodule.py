@@ -18,7 +18,7 @@ from bclightning.generators.base import Remember, forget
 from bclightning.methods import TABLE, Balancing, Method
 from bclightning.objective import Guards
 from bclightning.plugin.data import items
-from bclightning.plugin.data.arrays import ArraySource, checked_weights, make_split
+from bclightning.plugin.data.arrays import ArraySource, checked_weights, make_split, warn_of_parted_copies
 from bclightning.plugin.data.datasets import Collate, DatasetSource, unpickle_source
 from bclightning.plugin.data.loaders import GroupedLoader, RealRowLoader, already_collated
 from bclightning.plugin.data.samplers import BalancedBatchSampler, Shard, StratifiedBatchSampler
@@ -111,6 +111,8 @@ class ImbalancedDataModule(LightningDataModule):
         self.rows.check_finite()
         self.split = make_split(split, self.labels.numpy(), fractions, groups, seed)
         check_split(self.split, self.labels.numpy(), self.classes.tolist())
+        if split is None:
+            warn_of_parted_copies(self.rows, self.labels, self.split)
         self.weights = checked_weights(sample_weight, self.labels, self.classes, self.split)
         self.augmentation = self._make_augmentation(self.rows.select(self.split.train))
 
