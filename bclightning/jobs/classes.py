@@ -39,7 +39,8 @@ def _position(positive: Any, classes: Sequence[Any]) -> int:
 
 
 def _plain(label: Any) -> str | float:
+    words = " ".join(str(label).casefold().split())
     try:
-        return float(label)
+        return float({"false": "0", "true": "1"}.get(words, words))
     except ValueError:
-        return " ".join(str(label).casefold().split())
+        return words

@@ -1,6 +1,7 @@
 """Rows that a data set holds more than once."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -45,14 +46,16 @@ class Duplicates:
         judged = self._loaded.labels[self._loaded.counted(split.val[unseen])]
         return split.val[unseen | ~np.isin(labels, judged)]
 
-    def warn(self, split: Split) -> None:
-        """Of the copies that `split` parts, or else of those that no group explains."""
+    def warn(self, splits: Sequence[Split]) -> None:
+        """Of the copies that one split or several folds part, or else of those that no group explains."""
         first = self._first_of_all
-        held_out = np.concatenate([split.val, split.test])
+        trained_on = np.concatenate(
+            [np.isin(first[np.r_[val, test]], first[self._loaded.counted(train)]) for train, val, test in splits]
+        )
         units = unit_numbers(len(first), self._loaded.groups)
-        if parted := int(np.isin(first[held_out], first[self._loaded.counted(split.train)]).sum()):
+        if parted := int(trained_on.sum()):
             message = (
-                f"{parted:,} of {len(held_out):,} validation and test rows are duplicates of training rows. Such "
+                f"{parted:,} of {len(trained_on):,} validation and test rows are duplicates of training rows. Such "
                 "validation rows are left out where their class has others, but test rows can flatter the results."
             )
         elif repeated := int((units != units[first]).sum()):

@@ -157,6 +157,7 @@ def _named(loaded: Loaded, settings: JobSettings) -> Partition:
     if not (parts == "val").any():
         drawn = _drawn(loaded, given.train, INNER_FRACTIONS, settings.seed, duplicates.units())
         partition = replace(partition, split=drawn._replace(test=split.test))
+        _check(partition)
     return _unflattered(partition, duplicates)
 
 
@@ -178,7 +179,9 @@ def _folds(loaded: Loaded, settings: JobSettings, count: int, needs_validation: 
     units = duplicates.units()
     folds = stratified_folds(loaded.labels, count, settings.seed, units)
     loaded = with_ordered_classes(loaded, everything, settings.positive)
-    description = f"Every row is tested once, in one of {count} folds{_whole(loaded)}."
+    description = (
+        f"Every row is tested once, in one of {count} folds{_whole(loaded)}. The saved models come from one more fit."
+    )
 
     def without(test: np.ndarray, fold: int | None) -> Partition:
         rest = np.delete(everything, test)
@@ -195,7 +198,9 @@ def _folds(loaded: Loaded, settings: JobSettings, count: int, needs_validation: 
             raise InputError(f"data.folds={count} leaves no rows to validate on. Add rows or groups.")
         return Partition(loaded, split, description, fold=fold)
 
-    return [without(_NO_ROWS, None), *(without(np.flatnonzero(folds == n), n + 1) for n in range(count))]
+    tested = [without(np.flatnonzero(folds == n), n + 1) for n in range(count)]
+    duplicates.warn([fold.split._replace(val=_NO_ROWS) for fold in tested])
+    return [without(_NO_ROWS, None), *tested]
 
 
 def _drawn(loaded: Loaded, rows: np.ndarray, fractions: Sequence[float], seed: int, units: np.ndarray) -> Split:
@@ -221,7 +226,7 @@ def _drawn(loaded: Loaded, rows: np.ndarray, fractions: Sequence[float], seed: i
 def _unflattered(partition: Partition, duplicates: Duplicates) -> Partition:
     """Without the validation rows that were trained on, so that they make no choice of any kind."""
     split = partition.split
-    duplicates.warn(split)
+    duplicates.warn([split])
     return replace(partition, split=split._replace(val=duplicates.unseen_validation(split)))
 
 

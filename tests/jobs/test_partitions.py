@@ -43,7 +43,14 @@ def test_a_test_cohort_rich_in_cases_does_not_turn_the_classes_round(role):
 
 @pytest.mark.parametrize(
     ("labels", "positive", "expected"),
-    [(["Yes", "no"], "yes", "Yes"), (["1", "x"], 1, "1"), ([0, 1], "0", 0), (["True", "b"], True, "True")],
+    [
+        (["Yes", "no"], "yes", "Yes"),
+        (["1", "x"], 1, "1"),
+        ([0, 1], "0", 0),
+        (["True", "b"], True, "True"),
+        (["true", "false"], True, "true"),
+        (["FALSE", "TRUE"], 0, "FALSE"),
+    ],
 )
 def test_the_positive_class_is_found_as_a_command_line_spells_it(labels, positive, expected):
     (partition,) = parted(np.repeat(labels, [30, 10]), positive=positive)
@@ -106,6 +113,15 @@ def test_folds_test_every_row_once_and_part_no_group_and_no_copies(needs_validat
         for unit in (original, groups):
             assert sum(len(set(unit[rows])) for rows in partition.split) == len(set(unit))
     assert all(14 <= Y[original][fold.split.test].sum() <= 26 for fold in folds)
+
+
+def test_folds_warn_of_copies_that_they_cannot_keep_together():
+    """Each patient shares a row with the next, which chains them all into one unit."""
+    rows = (np.arange(200) + 1) // 2
+    with pytest.warns(DataWarning, match="duplicates of training rows") as warned:
+        _, *folds = parted(Y[rows], X[rows], False, folds=2, group=np.arange(200) // 2)
+    leaked = sum(np.isin(rows[fold.split.test], np.delete(rows, fold.split.test)).sum() for fold in folds)
+    assert str(warned[0].message).startswith(f"{leaked} of 200 ")
 
 
 def test_a_table_of_few_states_can_be_folded():
