@@ -1,6 +1,7 @@
 """One fit of a job: the user's Trainer arguments, progress, early stopping and resuming."""
 
 import logging
+import signal
 from contextlib import contextmanager
 
 import pandas as pd
@@ -9,7 +10,7 @@ import torch
 from lightning import Callback
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import CSVLogger
-from support import blobs
+from support import blobs, job
 
 from bclightning import BiasCorrectedModule, ImbalancedDataModule, compare
 from bclightning.cli import terminal
@@ -114,3 +115,14 @@ def test_a_log_gets_the_time_left_at_the_pace_since_resuming(monkeypatch, capsys
         report(400)
         report(500)
     assert capsys.readouterr().out == "bc: 500 of 1,000, about 5 min left\n"
+
+
+def test_ctrl_c_in_training_is_an_interrupt_and_no_exit():
+    class Interrupt(Callback):
+        def on_train_batch_end(self, *arguments):
+            raise KeyboardInterrupt
+
+    handler = signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        job(*blobs(), trainer={"callbacks": [Interrupt()]})
+    assert signal.getsignal(signal.SIGINT) is handler

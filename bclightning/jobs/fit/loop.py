@@ -63,6 +63,10 @@ def fit(
         except (RuntimeError, MemoryError) as error:
             error.add_note(f"It happened in epoch {trainer.current_epoch + 1} of training {name}.")
             raise
+        except SystemExit as stop:
+            if isinstance(stop.__context__, KeyboardInterrupt):  # Lightning answers Ctrl+C with a silent exit code 1
+                raise stop.__context__ from None
+            raise
 
 
 def _usable(checkpoint: Path) -> bool:
