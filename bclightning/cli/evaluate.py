@@ -50,6 +50,7 @@ def evaluate_models(config: DictConfig) -> None:
         settings = replace(settings, ef_threshold=EF_THRESHOLD if recorded is None else recorded)
     beta = settings.f_beta or _recorded(origins, "f_beta") or DEFAULT_BETA
     labelled = read_labelled(source, first, settings)
+    notices += labelled.notices
     labelled.cohort.subgroups()  # a column with too many values should not wait for the scores
     outputs = {name: _score(model, labelled) for name, model in models.items()}
     readable = np.logical_and.reduce([read for read, _, _ in outputs.values()])

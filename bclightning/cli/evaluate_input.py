@@ -12,6 +12,7 @@ from bclightning.cli.predict import table_parts
 from bclightning.cli.predict_files import Part, file_parts, list_files
 from bclightning.data import echonet
 from bclightning.data.folders import list_class_folders
+from bclightning.data.repeats import repeated_ids
 from bclightning.data.roles import as_groups
 from bclightning.data.tables import find_column, read_table
 from bclightning.data.tables.cells import fold
@@ -31,11 +32,13 @@ class LabelledInput:
     Attributes:
         parts: Gives the features of all its rows for a model, a part at a time.
         description: What the report calls it.
+        notices: What a reader of the figures must be warned of.
     """
 
     cohort: Cohort
     parts: Callable[[Preprocessing], Iterator[Part]]
     description: str
+    notices: Sequence[str] = ()
 
 
 def read_labelled(source: Path, model: SavedModel, settings: EvaluateSettings) -> LabelledInput:
@@ -49,12 +52,19 @@ def read_labelled(source: Path, model: SavedModel, settings: EvaluateSettings) -
     target = _target(frame, source, settings)
     described = f"{source.name}, with the labels in {target.name!r}"
     cohort = _cohort(frame, _label_positions(target, model.classes), model.classes, settings)
+    notices = [
+        f"Column {name!r} looks like an id, and {rows:,} of {len(frame):,} rows share theirs with another row. If such "
+        f"rows belong together, the intervals are too narrow: set group={name}."
+        for name, rows in repeated_ids(frame.drop(columns=target.name), cohort.group_numbers()).items()
+    ]
     if model.preprocessing.table is not None:
         _refuse_unused(settings, "a model of tables", "image_column", "skip_bad_files", "ef_threshold")
-        return LabelledInput(cohort, lambda steps: table_parts(steps, source, settings.read, None), described)
+        return LabelledInput(cohort, lambda steps: table_parts(steps, source, settings.read, None), described, notices)
     _refuse_unused(settings, "a table of paths", "ef_threshold")
     names, files = list_files(source, kind, settings.read, settings.image_column, None)
-    return LabelledInput(cohort, lambda steps: file_parts(steps, names, files, settings.skip_bad_files), described)
+    return LabelledInput(
+        cohort, lambda steps: file_parts(steps, names, files, settings.skip_bad_files), described, notices
+    )
 
 
 def labels_are_ef(source: Path, model: SavedModel, settings: EvaluateSettings) -> bool:

@@ -22,7 +22,19 @@ _MOST_ROWS_OF_AN_ID = 20
 
 
 def warn_of_repeated_ids(frame: pd.DataFrame, groups: np.ndarray | None = None) -> None:
-    """Warn of each column that is named like a patient's id, and whose rows the `groups` do not keep together."""
+    for name, rows in repeated_ids(frame, groups).items():
+        warnings.warn(
+            f"Column {name!r} looks like an id, and {rows:,} of {len(frame):,} rows share theirs with another row. A "
+            "model that is tested on patients it trained on looks better than it is, and its errors look smaller. If "
+            f"such rows belong together, set data.group={name}, or groups= in compare.",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def repeated_ids(frame: pd.DataFrame, groups: np.ndarray | None = None) -> dict[str, int]:
+    """For each column that is named like a patient's id, how many rows have an id that the `groups` part."""
+    found = {}
     for position, name in enumerate(frame.columns):
         words = name_words(name)
         names_a_unit = _UNIT_NAME.fullmatch(words)
@@ -39,10 +51,5 @@ def warn_of_repeated_ids(frame: pd.DataFrame, groups: np.ndarray | None = None) 
         units = np.arange(len(ids)) if groups is None else groups
         parted = pd.Series(units[known]).groupby(ids[known]).transform("nunique") > 1
         if parted.mean() > 0.01:
-            warnings.warn(
-                f"Column {str(name)!r} looks like an id, and {parted.sum():,} of {len(ids):,} rows share theirs with "
-                "another row. A model that is tested on patients it trained on looks better than it is, and its "
-                f"errors look smaller. If such rows belong together, set data.group={name}, or groups= in compare.",
-                DataWarning,
-                stacklevel=2,
-            )
+            found[str(name)] = int(parted.sum())
+    return found

@@ -64,7 +64,7 @@ def evaluate(
     given = dict(probabilities) if isinstance(probabilities, Mapping) else {"model": probabilities}
     if len(set(map(str, given))) < max(len(given), 1):
         raise InputError(f"probabilities names the models {list(given)}. Give one or more, each under its own name.")
-    _check_alignment(y, [*given.values(), groups, by, sample_weight])
+    _check_alignment(y, [*given.values(), groups, *(by.values() if isinstance(by, Mapping) else [by]), sample_weight])
     labels = _column(y, "y")
     _check_labels(labels)
     values = {name: _numbers(one, len(labels), _title(name, given)) for name, one in given.items()}

@@ -4,7 +4,7 @@ The percentiles of the resamples cover too seldom when cases are few, and have n
 of metric is given the interval that suits it. `benchmarks/interval_coverage.py` measures how often they cover.
 
 - A mean of losses is skewed, and gets the studentised bootstrap.
-- A share gets Wilson's interval, for as many independent rows as would vary as its resamples do.
+- A share gets Wilson's interval, for as many independent rows as would vary as its resamples do, up to its own rows.
 - The others get Student's t times the resamples' standard deviation: ranking metrics on the logit scale.
 """
 
@@ -82,8 +82,14 @@ def metric_interval(scores: Scores, metric: str, among: Sequence[int] | None = N
         return Interval(value, 2 * low - 1, 2 * high - 1)
     if metric not in _SHARES:
         return _wilson(value, spread**2, support, support.t)
+    if len(classes) == 1:
+        variance = spread**2
+        # A few groups of several rows can agree by luck, but they never tell more than independent rows would.
+        if (rows := scores.rows_behind(metric, classes[0])) > 1.001 * support.size:
+            variance = max(variance, value * (1 - value) / rows)
+        return _wilson(value, variance, support, Z_95)
     # A class whose few cases are all caught does not vary, and the other classes' variance would hide that.
-    unseen = 0.5 / support.size**2 if len(classes) > 1 and metric != "accuracy" else 0.0
+    unseen = 0.0 if metric == "accuracy" else 0.5 / support.size**2
     return _wilson(value, spread**2 + unseen, support, Z_95)
 
 
@@ -102,8 +108,12 @@ def difference_interval(scores: Scores, reference: Scores, metric: str, among: S
         return _around(value, _studentised(paired, scores.counts, classes, values, support)[0])
     if metric in _SHARES:
         # Half a case each way (Agresti and Min, 2005): models that agree on a few cases need not agree on all.
-        return _around(value, Z_95 * math.hypot(_spread(values), 1 / support.size))
-    return _around(value, support.t * _spread(values))
+        half_width = Z_95 * math.hypot(_spread(values), 1 / support.size)
+    else:
+        half_width = support.t * _spread(values)
+    if metric in _UNBOUNDED or metric == "mcc":
+        return _around(value, half_width)
+    return Interval(value, max(value - half_width, -1.0), min(value + half_width, 1.0))
 
 
 def _support(scores: Scores, metric: str, classes: Sequence[int]) -> _Support:

@@ -1,10 +1,12 @@
 """The metrics of a classifier: the one core behind a job's test scores and `evaluate`."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
 
+from bclightning.scoring.estimates import effective_count
 from bclightning.scoring.predictions import Predictions, log_odds
 from bclightning.scoring.resampled import CalibrationLine, Cases, Means, Ranking
 
@@ -57,6 +59,8 @@ class Scores:
         self, predictions: Predictions, cases: Cases, counts: np.ndarray, positive: int = 1, beta: float = DEFAULT_BETA
     ) -> None:
         self.counts = counts
+        self._cases = cases
+        self._predicted = predictions.predicted
         size = predictions.classes
         self._scored = [positive] if size == 2 else list(range(size))
         self.actual = cases.sums_by(cases.labels, size)
@@ -89,6 +93,13 @@ class Scores:
         if metric in _OF_ALL_CLASSES or (metric in ("precision", "fowlkes_mallows") and len(among) > 1):
             known = np.isin(np.arange(len(known)), self.present)  # a class that is never predicted has a precision of 0
         return [label for label in among if known[label]]
+
+    def rows_behind(self, metric: str, label: int) -> float:
+        """The equal rows that a class's recall, specificity, precision or NPV is a share of. Of others, infinity."""
+        own = self._cases.labels == label
+        called = self._predicted == label
+        rows = {"recall": own, "specificity": ~own, "precision": called, "npv": ~called}.get(metric)
+        return math.inf if rows is None else effective_count(self._cases.weights[rows])
 
     def mean(self, metric: str, classes: Sequence[int]) -> np.ndarray:
         """(resamples,) means over `classes`. Where one of several is not drawn, it keeps its value."""

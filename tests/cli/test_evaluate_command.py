@@ -42,7 +42,9 @@ def test_a_jobs_test_rows_give_the_jobs_figures(study, workdir, capsys):
         own = found["all", method]
         assert own.to_dict() == pytest.approx({metric: row[f"test_{metric}"] for metric in own.index}, abs=1e-5)
     assert ("sex=m", "weighted - raw", "roc_auc") in found.index
-    assert "Warning: The" not in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert "Warning: The" not in said
+    assert "looks like an id" not in said
     page = (workdir / "out/report.html").read_text("utf-8")
     assert "0 of the 80 rows and 0 of the 40 groups" in page
     assert r"\begin{tabular}" in (workdir / "out/metrics.tex").read_text("utf-8")
@@ -58,6 +60,13 @@ def test_rows_and_patients_that_were_trained_on_get_a_warning(study, workdir, ca
     shutil.copytree(study / "run/models/weighted", "copy")
     evaluated("model=copy", *given)
     assert "Not checked" in (workdir / "out/report.html").read_text("utf-8")
+
+
+def test_a_repeated_id_that_is_not_named_as_the_group_gets_a_warning(study, workdir, capsys):
+    shutil.copytree(study / "run/models/weighted", "copy")
+    evaluated("model=copy", f"input={study}/new.csv", "target=outcome")
+    assert "80 of 80 rows share theirs" in capsys.readouterr().err
+    assert "intervals are too narrow" in (workdir / "out/report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(("label", "message"), [("unsure", "unknown label, 'unsure'"), (None, "empty in data row 3")])

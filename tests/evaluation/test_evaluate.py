@@ -220,3 +220,25 @@ def test_labels_that_may_count_from_one_are_not_taken_for_column_numbers():
         evaluate(grades, probabilities)
     table = evaluate(grades, pd.DataFrame(probabilities, columns=[1, 2, 3]), resamples=100).table
     assert table.set_index("metric").loc["accuracy", "value"] == 1
+
+
+def test_groups_that_agree_by_luck_give_a_share_no_narrower_interval_than_independent_rows():
+    """Of seven patients with two rows each, six are caught in exactly one."""
+    y = np.repeat([1, 0], [14, 40])
+    p = np.r_[[0.9, 0.1] * 6, 0.9, 0.9, [0.1] * 40]
+    found = figures(evaluate(y, p, np.arange(len(y)) // 2, resamples=100)).loc["recall"]
+    expected = stats.binomtest(8, 14).proportion_ci(method="wilson")
+    assert [found["low"], found["high"]] == pytest.approx(list(expected))
+
+
+def test_a_difference_of_shares_ends_at_one():
+    y = np.repeat([1, 0], 10)
+    result = evaluate(y, {"a": np.full(20, 0.1), "b": 0.1 + 0.8 * y}, resamples=100)
+    assert list(figures(result, "b - a").loc["recall", ["value", "high"]]) == [1, 1]
+
+
+def test_subgroups_in_a_dict_must_be_in_the_labels_order():
+    y, p = cohort()
+    labels = pd.Series(y, index=1000 + np.arange(len(y)))
+    with pytest.raises(InputError, match="different orders"):
+        evaluate(labels, p, by={"site": labels[::-1]})
