@@ -47,11 +47,12 @@ def run_job(
         scores = _test(fitted, partition)
         held_out = {method: one.held_out.values for method, one in fitted.items()}
         held_out_rows = first.held_out_rows
+    trains_layers = settings.encoder.finetune or bool(settings.model.hidden) or network is not None
     return JobResult(
         partition,
         settings,
         fitted,
-        _evidence(fitted, held_out, held_out_rows),
+        _evidence(fitted, held_out, held_out_rows, trains_layers),
         Evaluation(first.encoded, scores),
         _fold_numbers(folds) if folds else None,
     )
@@ -98,7 +99,9 @@ def _fold_numbers(folds: Sequence[Partition]) -> np.ndarray:
     return numbers
 
 
-def _evidence(fitted: Mapping[str, FittedMethod], logits: Mapping[str, Tensor], rows: np.ndarray) -> Evidence:
+def _evidence(
+    fitted: Mapping[str, FittedMethod], logits: Mapping[str, Tensor], rows: np.ndarray, trains_layers: bool
+) -> Evidence:
     """From each method's balanced `logits` for `rows`. Copies of a row are one unit, as the rows of a group are."""
     encoded = next(iter(fitted.values())).encoded
     partition = encoded.partition
@@ -110,4 +113,5 @@ def _evidence(fitted: Mapping[str, FittedMethod], logits: Mapping[str, Tensor], 
         encoded.units_of(rows),
         synthesised=bool(encoded.augmentation.synthetic_counts),
         synthetic_gains={method: one.synthetic_gain for method, one in fitted.items()},
+        one_random_fit=trains_layers,
     )

@@ -7,6 +7,7 @@ from itertools import combinations
 from statistics import fmean
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,6 +59,8 @@ class Evidence:
         critical: How many standard errors make a difference clear.
         synthesised: Whether any synthetic rows were made. There are none where the classes are balanced already.
         synthetic_gains: For a blend, what it loses without its members that saw synthetic rows.
+        one_random_fit: Whether the losses are of one seed, and of networks that another seed would train differently.
+            The errors count held-out rows, so they cannot show by how much.
     """
 
     losses: Mapping[str, float]
@@ -65,6 +68,7 @@ class Evidence:
     critical: float
     synthesised: bool
     synthetic_gains: Mapping[str, float]
+    one_random_fit: bool = False
 
     @classmethod
     def of(
@@ -76,6 +80,7 @@ class Evidence:
         *,
         synthesised: bool = True,
         synthetic_gains: Mapping[str, float] | None = None,
+        one_random_fit: bool = False,
     ) -> "Evidence":
         """From each method's (rows,) losses. The rows of one of `groups` count as one unit."""
         rows = _HeldOutRows(labels, weights, groups)
@@ -85,15 +90,23 @@ class Evidence:
             critical=rows.critical(),
             synthesised=synthesised,
             synthetic_gains=synthetic_gains or {},
+            one_random_fit=one_random_fit,
         )
 
     @classmethod
     def over_seeds(cls, seeds: Sequence["Evidence"]) -> "Evidence":
-        """The seeds' mean. They share their rows, so the standard errors do not shrink with their number."""
-        first = seeds[0]
+        """The seeds' mean. They share their rows, so errors never shrink with their number, and grow if they differ."""
+        first, *others = seeds
+        if not others:
+            return first
+
+        def error(method: str, baseline: str) -> float:
+            gains, errors = zip(*(seed.gain(method, baseline) for seed in seeds), strict=True)
+            return max(fmean(errors), float(np.std(gains, ddof=1)) / math.sqrt(len(seeds)))
+
         return cls(
             losses={method: fmean(seed.losses[method] for seed in seeds) for method in first.losses},
-            errors={pair: fmean(seed.errors[pair] for seed in seeds) for pair in first.errors},
+            errors={pair: error(*pair) for pair in first.errors},
             critical=fmean(seed.critical for seed in seeds),
             synthesised=any(seed.synthesised for seed in seeds),
             synthetic_gains={
@@ -228,6 +241,8 @@ def _remarks(evidence: Evidence, chosen: str, ranked: list[str], found: list[Fin
     remarks = []
     for finding in found:
         claim = _claim(finding)
+        if evidence.one_random_fit and finding.answer != "unclear":
+            claim = f"In this run, {claim[0].lower()}{claim[1:]}"
         in_advice = [finding.method, finding.baseline] == ranked[:2] and finding.method == chosen
         if finding.answer != "unclear" and not in_advice:
             amount = _amount(Estimate(abs(finding.gain), finding.std_error))
@@ -240,6 +255,11 @@ def _remarks(evidence: Evidence, chosen: str, ranked: list[str], found: list[Fin
         remarks.append(f"Without its members that saw synthetic rows, {chosen} would lose {owed:.3f}.")
     if not any(TABLE[method].is_rival for method in evidence.losses):
         remarks.append("To learn whether a plain rival would do as well, add weighted or adjusted to methods.")
+    if evidence.one_random_fit and len(ranked) > 1:
+        remarks.append(
+            "This is one seed, so it compares models and not methods: the errors leave out the randomness of "
+            "training, which can be as large. Sweep the seed before you credit a method."
+        )
     return remarks
 
 

@@ -69,7 +69,7 @@ def _single(results: pd.DataFrame, state: dict[str, Any], curves: dict[str, Any]
         "state": state,
         "tables": tables.job_tables(results, state),
         "cohort": tables.cohort_table(state),
-        "counts": decision and tables.decision_counts(decision),
+        "counts": decision and tables.decision_counts(state),
         "tradeoff": decision and png(plots.tradeoff_figure(curves["tradeoff"], decision)),
         "reliance": reliance and png(plots.reliance_figure(reliance)),
     }

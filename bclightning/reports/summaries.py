@@ -48,9 +48,9 @@ def by_method(jobs: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {str(method): own for method, own in jobs.groupby("method", sort=False)}
 
 
-def best_rival(jobs: pd.DataFrame) -> str | None:
-    """Of the methods that one would use without this package, the one that validates best."""
-    losses = jobs.groupby("method", sort=False)["val_balanced_bce"].mean().dropna()
+def best_rival(jobs: pd.DataFrame, loss: str = "val_balanced_bce") -> str | None:
+    """Of the methods that one would use without this package, the one with the lowest `loss`."""
+    losses = jobs.groupby("method", sort=False)[loss].mean().dropna()
     return min((method for method in losses.index if TABLE[method].is_rival), key=losses.__getitem__, default=None)
 
 
@@ -66,11 +66,13 @@ def paired_gain(own: pd.DataFrame, baseline: pd.DataFrame, fewest_seeds: int = 1
 def rank_settings(sweep: Sweep) -> pd.DataFrame:
     """A row for each swept setting of each data set, with its best method, ranked on validation rows.
 
-    `loss_gap`, `gap_low` and `gap_high` say how far its test loss lies above that of the first.
+    `loss_gap`, `gap_low` and `gap_high` say how far its test loss lies above that of the first. Of several
+    test sets, these are of the one that `test_set` names.
     """
     results = sweep.results.assign(swept=sweep.results["folder"].map(sweep.swept))
     rows = []
     for dataset, jobs in results.groupby("dataset", sort=False):
+        test_set = next(iter(sweep.states[jobs["folder"].iloc[0]].get("test_sets", ())), "")
         unchanged = _unchanged_methods(jobs)
         leaders = [_leader(own, unchanged) for _, own in jobs.groupby([*SETUP, "rho"], sort=False)]
         if len(leaders) < 2:
@@ -79,7 +81,7 @@ def rank_settings(sweep: Sweep) -> pd.DataFrame:
         for rank, own in enumerate(leaders, start=1):
             gap = paired_gain(leaders[0], own) if rank > 1 else Interval(math.nan)
             row = {"dataset": dataset, "rank": rank} | own.iloc[0][[*SETUP[1:], "rho", "swept", "method"]].to_dict()
-            row |= {"n": len(own), "mean": own[_LOSS].mean()} | _means(own)
+            row |= {"n": len(own), "mean": own[_LOSS].mean(), "test_set": test_set} | _means(own)
             rows.append(row | dict(zip(("loss_gap", "gap_low", "gap_high"), gap, strict=True)))
     return pd.DataFrame(rows)
 

@@ -53,6 +53,8 @@ def ranking_tables(ranking: pd.DataFrame) -> list[TextTable]:
         columns = {"rank": map(str, rows["rank"]), "setting": rows["swept"], "its method": rows["method"]}
         gaps = _gain_columns("test loss above the first", rows["loss_gap"], rows["gap_low"], rows["gap_high"])
         title = f"dataset={dataset}: the swept settings, ranked by their balanced BCE on validation rows"
+        if test_set := rows["test_set"].iloc[0]:
+            title += f", and tested on {test_set!r}"
         tables.append(_table(title, [columns, _score_columns(rows), gaps]))
     return tables
 
@@ -90,8 +92,9 @@ def cohort_table(state: Mapping[str, Any]) -> TextTable | None:
     return _table(state["split"] + (" The last 8 classes are shown." if classes.shape[1] > 8 else ""), columns)
 
 
-def decision_counts(decision: Mapping[str, Any]) -> str:
-    """What a threshold did on the test rows, with Wilson's 95% intervals for their independent units."""
+def decision_counts(state: Mapping[str, Any]) -> str:
+    """What a job's threshold did on the test rows, with Wilson's 95% intervals for their independent units."""
+    decision = state["decision"]
     caught = decision["caught"]
     positives = caught + decision["missed"]
     flagged = caught + decision["false_alarms"]
@@ -103,14 +106,14 @@ def decision_counts(decision: Mapping[str, Any]) -> str:
     def count(value: float) -> str:
         return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
+    tested = f"rows of {next(iter(state['test_sets']))!r}" if state.get("test_sets") else "test rows"
     rows = count(decision["rows"])
-    where = (
-        f"On the test rows, by their total weight of {rows},"
-        if decision.get("weighted")
-        else f"On the {rows} test rows"
-    )
+    where = f"On the {rows} {tested}"
+    if decision.get("weighted"):
+        where = f"On the {tested}, by their total weight of {rows},"
     recall = rate(positives, decision.get("positive_units", positives))
-    said = f"{where} it catches {count(caught)} of {count(positives)} of class {decision['label']!r} (recall {recall})"
+    catch = "the folds' models, each at its own threshold, catch" if state.get("folds") else "it catches"
+    said = f"{where} {catch} {count(caught)} of {count(positives)} of class {decision['label']!r} (recall {recall})"
     if not flagged:
         return f"{said}."
     precision = rate(flagged, decision.get("flagged_units", flagged))
@@ -120,7 +123,7 @@ def decision_counts(decision: Mapping[str, Any]) -> str:
 def aimed_decision(state: Mapping[str, Any]) -> str:
     """How a job's threshold was chosen and what it did; nothing if no aim was set."""
     decision = state.get("decision")
-    return f"{decision['note']} {decision_counts(decision)}" if decision and decision["note"] else ""
+    return f"{decision['note']} {decision_counts(state)}" if decision and decision["note"] else ""
 
 
 def verdict_line(state: Mapping[str, Any]) -> str:
@@ -137,7 +140,8 @@ def _job_table(results: pd.DataFrame, state: Mapping[str, Any], record: Any, whe
     results = results.fillna(math.nan).infer_objects()
     losses = results["test_balanced_bce"]
     columns = {"method": results["method"], "balanced BCE": map(_with_error, losses, results["test_balanced_bce_se"])}
-    if rival := best_rival(results):
+    judged_by = "test_balanced_bce" if state.get("folds") else "val_balanced_bce"  # as in the verdict
+    if rival := best_rival(results, judged_by):
         gains = losses[results["method"] == rival].item() - losses
         columns[f"gain over {rival}"] = [
             "" if method == rival else _with_error(gain, paired_error(record, method, rival), "+.3f")

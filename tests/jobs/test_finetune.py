@@ -79,6 +79,7 @@ def test_each_kind_of_method_trains_its_own_backbone_from_the_same_start(scans, 
     with mock.patch.object(fine_tuning, "train_or_resume", watched):
         result = run_job(scans, settings_of(methods, generator="gaussian", rho=0.8))
     assert all(start.equal(starts[0]) for start in starts)
+    assert "This is one seed" in result.verdict.text
     test = result.partition.split.test
     for row in result.rows:
         assert row["test_roc_auc"] > 0.9

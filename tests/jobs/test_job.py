@@ -73,7 +73,7 @@ def test_weights_decide_what_is_learnt_and_what_is_scored(settings):
         "test_brier": brier_score_loss(y, predictions["probability_syn"], sample_weight=weights),
     }
     assert {name: result.rows[0][name] for name in expected} == pytest.approx(expected, abs=1e-6)
-    said = decision_counts(result.facts()["decision"])
+    said = decision_counts(result.facts())
     assert f"recall {expected['test_recall']:.0%}" in said
     assert f"precision {expected['test_precision']:.0%}" in said
 

@@ -90,3 +90,19 @@ def test_a_class_of_one_held_out_row_silences_the_verdict_only_where_it_weighs_m
 def test_seeds_of_the_same_rows_do_not_make_a_gain_clear():
     unclear = evidence(0.5, weighted=0.55, syn=0.5)
     assert judge(Evidence.over_seeds([unclear] * 50)).chosen == judge(unclear).chosen == "weighted"
+
+
+def test_seeds_that_disagree_make_a_gain_unclear_though_each_is_sure_of_its_own():
+    losses = [0.40, 0.53, 0.51]
+    pooled = Evidence.over_seeds([evidence(adjusted=0.5, bc_logits=loss) for loss in losses])
+    assert pooled.gain("bc_logits", "adjusted") == pytest.approx((0.02, stats.sem(losses)))
+    assert judge(pooled).chosen == "adjusted"
+
+
+@pytest.mark.parametrize("loss", [0.45, 0.55])
+def test_one_seed_of_a_network_is_not_taken_for_its_method(loss):
+    once = replace(evidence(adjusted=0.5, bc_logits=loss), one_random_fit=True)
+    text = judge(Evidence.over_seeds([once])).text
+    assert "In this run, the correction" in text
+    assert "compares models and not methods" in text
+    assert "run" not in judge(Evidence.over_seeds([once, once])).text

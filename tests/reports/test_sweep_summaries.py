@@ -95,6 +95,8 @@ def test_a_report_leads_with_the_swept_setting_ranked_on_validation(monkeypatch)
     monkeypatch.setattr(plots, "diagnostics_figure", lambda *arguments, **named: None)
     page = html.unescape(render_report(sweep, lambda folder: {}))
     assert page.index("encoder.size=64") < page.index("<table>")
+    behind = job(0, methods=("adjusted",), size=64, validation=0.6, shift=1)
+    assert "confirm that lead for this one seed" in render_report(sweep_of(job(0), behind), lambda folder: {})
     assert not {"rho", "delta0", "smote"} & set(page.replace(">", " ").replace("<", " ").split())
 
 
@@ -113,6 +115,12 @@ def test_every_method_is_shown_with_its_paired_error_against_the_best_rival():
     sweep = sweep_of((state, results), job(1, methods=tuple(TABLE)))
     marks = plots.seeds_figure(summarise(sweep.results), sweep.results).axes[0].lines
     assert len({mark.get_color() for mark in marks}) == len(TABLE) - 1
+
+
+def test_with_folds_the_best_rival_is_the_verdicts():
+    state, results = job(0, methods=("weighted", "adjusted"), shift=-0.3)
+    assert "gain over weighted" in job_tables(results, state)[0].header
+    assert "gain over adjusted" in job_tables(results, state | {"folds": 5})[0].header
 
 
 def test_the_data_is_named_only_where_no_setting_explains_its_fingerprint():

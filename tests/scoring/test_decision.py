@@ -96,7 +96,10 @@ def test_a_cost_ratio_gives_bayes_rule_also_for_overconfident_scores():
 
 
 def test_test_counts_come_with_wilson_intervals():
-    said = decision_counts({"caught": 8, "missed": 2, "false_alarms": 12, "rows": 100, "label": "sick"})
+    state = {"decision": {"caught": 8, "missed": 2, "false_alarms": 12, "rows": 100, "label": "sick"}}
+    assert "each at its own threshold, catch 8 of 10" in decision_counts(state | {"folds": 5})
+    assert "the 100 rows of 'leeds' it" in decision_counts(state | {"test_sets": {"leeds": [], "york": []}})
+    said = decision_counts(state)
     for name, count in {"recall": 10, "precision": 20}.items():
         low, high = stats.binomtest(8, count).proportion_ci(method="wilson")
         assert f"{name} {8 / count:.0%}, 95% interval {low:.0%} to {high:.0%}" in said
