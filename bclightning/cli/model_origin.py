@@ -91,6 +91,8 @@ def _backbone(model: SavedModel, settings: dict[str, Any]) -> str:
         parts.append(f"from the weights {Path(str(settings['encoder.weights'])).name}")
     if backbone.size:
         parts.append(f"at {backbone.size} pixels")
+    if steps.reader is not None and steps.reader.frames:
+        parts.append(f"on clips of {steps.reader.frames} frames at stride {steps.reader.stride}")
     return ", ".join(parts)
 
 
