@@ -1,6 +1,7 @@
 """The error and the warnings that users are meant to read."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
@@ -20,3 +21,9 @@ def listing(items: Iterable[object], most: int = 10) -> str:
     quoted = [repr(str(item)) for item in items]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def warn_of_unused(keys: Sequence[str], reason: str, remedy: str = "Leave that out.") -> None:
+    """For settings that are accepted where they have no effect. `reason` is a clause, such as "scans is a folder"."""
+    if keys:
+        warnings.warn(f"{reason}, so setting {listing(keys)} has no effect. {remedy}", DataWarning, stacklevel=3)

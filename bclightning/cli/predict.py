@@ -10,10 +10,12 @@ from omegaconf import DictConfig
 from bclightning.cli.config import typed
 from bclightning.cli.predict_files import Part, file_parts, list_files
 from bclightning.cli.terminal import say
+from bclightning.data.echonet import echonet_root
+from bclightning.data.finding import is_of_kind
 from bclightning.data.loaded import existing_path
 from bclightning.data.tables import ReadOptions, find_column, has_column, iter_like, write_csv
 from bclightning.data.tables.saving import open_csv
-from bclightning.errors import InputError
+from bclightning.errors import InputError, warn_of_unused
 from bclightning.models.preprocessing import Preprocessing
 from bclightning.saved import load_model
 from bclightning.settings.commands import PredictSettings
@@ -30,6 +32,7 @@ def predict_file(config: DictConfig) -> None:
     _check_output(output, source)
     options = settings.read
     steps = model.preprocessing
+    warn_of_unused(*_unused_keys(settings, source, steps.kind))
     if steps.table is not None:
         parts = table_parts(steps, source, options, settings.id)
     else:
@@ -47,6 +50,18 @@ def predict_file(config: DictConfig) -> None:
             write_csv(pd.concat([identifiers.reset_index(drop=True), scores], axis=1), file, header=count == 0)
             count += len(scores)
     say(f"Wrote {count:,} predictions to {output}")
+
+
+def _unused_keys(settings: PredictSettings, source: Path, kind: str) -> tuple[list[str], str]:
+    """The options that are set and that this input has no use for, and why."""
+    column = ["image_column"] if settings.image_column != PredictSettings.image_column else []
+    if kind == "table":
+        return column + (["skip_bad_files"] if settings.skip_bad_files else []), "This model takes a table"
+    if kind == "videos" and echonet_root(source):
+        return column, f"{source} is in EchoNet's layout"
+    if source.is_dir() or is_of_kind(source, kind):
+        return column + settings.read.given_keys, f"{source} is no table"
+    return [], ""
 
 
 def _check_output(output: Path, source: Path) -> None:

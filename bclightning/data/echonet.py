@@ -11,7 +11,7 @@ from bclightning.data.loaded import Context, Loaded, existing_path
 from bclightning.data.reader import SIZE
 from bclightning.data.roles import take_roles
 from bclightning.data.tables import ReadOptions, find_column, numeric_column, read_labels, read_table
-from bclightning.errors import InputError, listing
+from bclightning.errors import InputError, listing, warn_of_unused
 
 EF_THRESHOLD = 40
 CLASSES = ("other", "low EF")
@@ -19,6 +19,8 @@ PHANTOM_NOTICE = (
     "This is a drawn phantom, not EchoNet: its results say nothing about hearts. For the real data, sign the "
     "agreement at https://echonet.github.io/dynamic/ and set data.root or ECHONET_ROOT."
 )
+_STILL_VIDEOS = 1000
+_BEATING_VIDEOS = 600
 
 
 def load_echonet(
@@ -28,7 +30,7 @@ def load_echonet(
     split: str | None = None,
     size: int = SIZE,
     skip_bad_videos: bool = False,
-    phantom_videos: int = 1000,
+    phantom_videos: int | None = None,
     frames: int | None = None,
     stride: int = 1,
     clips: int = CLIPS,
@@ -43,8 +45,13 @@ def load_echonet(
         from bclightning.data.phantom import phantom_root  # its libraries are slow to import
 
         context.say(PHANTOM_NOTICE)
-        folder = phantom_root(context, phantom_videos, phantom or ("still" if frames is None else "beating"))
+        phantom = phantom or ("still" if frames is None else "beating")
+        if phantom_videos is None:
+            phantom_videos = _STILL_VIDEOS if phantom == "still" else _BEATING_VIDEOS
+        folder = phantom_root(context, phantom_videos, phantom)
     else:
+        if phantom_videos not in (None, _STILL_VIDEOS):  # the config's default
+            warn_of_unused(["data.phantom_videos"], "The videos come from data.root (or ECHONET_ROOT)")
         folder = existing_path(root, "data.root (or ECHONET_ROOT)", "the folder with FileList.csv and Videos/")
     frame, names, files = read_file_list(folder, context.read)
     if (repeated := pd.Series([file.name for file in files]).duplicated().to_numpy()).any():

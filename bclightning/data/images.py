@@ -1,8 +1,7 @@
 """Users' images and videos: a folder for each class, or a table of paths."""
 
-import warnings
 from collections.abc import Sequence
-from pathlib import Path, PurePath
+from pathlib import PurePath
 
 from bclightning.data.finding import SUFFIXES, listed_files
 from bclightning.data.folders import folder_labels, list_class_folders
@@ -14,7 +13,7 @@ from bclightning.data.roles import take_roles
 from bclightning.data.tables import find_column, read_labels, read_table
 from bclightning.data.tables.cells import fold
 from bclightning.data.tables.columns import column_list
-from bclightning.errors import DataWarning, InputError, listing
+from bclightning.errors import InputError, warn_of_unused
 from bclightning.rows import MAX_CLASSES
 
 
@@ -51,7 +50,11 @@ def load_images(
             "split": "split" in frame and split is not None and fold(split) != "split",
             "categorical": bool(exact),
         }
-        _warn_of_unused(source, [f"data.{key}" for key, is_unused in unused.items() if is_unused])
+        warn_of_unused(
+            [f"data.{key}" for key, is_unused in unused.items() if is_unused] + context.read.given_keys,
+            f"{source} is a folder, whose own folders give the classes and any split",
+            "Leave that out, or set data.path to a table that lists the files.",
+        )
         target = "class"
         split = "split" if "split" in frame else split
         names = frame["path"].tolist()
@@ -81,16 +84,6 @@ def load_images(
         reader=reader,
         **of_rows,
     )
-
-
-def _warn_of_unused(folder: Path, keys: Sequence[str]) -> None:
-    if keys:
-        warnings.warn(
-            f"{folder} is a folder, so the folders in it give the classes and any split, and it has no use for "
-            f"{listing(keys)}. Leave that out, or set data.path to a table that lists the files.",
-            DataWarning,
-            stacklevel=3,
-        )
 
 
 def _refuse_other_kind(names: Sequence[str], kind: str) -> None:

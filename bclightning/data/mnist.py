@@ -14,7 +14,7 @@ from torchvision.datasets.mnist import read_image_file, read_label_file
 
 from bclightning.data.loaded import Context, Loaded, existing_path
 from bclightning.data.tables import read_labels
-from bclightning.errors import InputError
+from bclightning.errors import InputError, warn_of_unused
 
 _FILES = ("train-images-idx3-ubyte", "train-labels-idx1-ubyte")
 
@@ -59,6 +59,7 @@ def load_mnist(
         raise InputError(f"data.digits is {digits} and data.minority {minority}. Give two digits or more, with it.")
     if not 0 < tail <= 1:
         raise InputError(f"data.tail is {tail}. Set it above 0 and at most 1.")
+    warn_of_unused(context.read.given_keys, "MNIST is no table")
     images, targets = read_mnist(root, context.cache_dir)
     members = [np.flatnonzero(targets.numpy() == digit) for digit in digits]
     shares = np.geomspace(1, tail, len(digits))

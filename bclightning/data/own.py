@@ -18,7 +18,7 @@ from bclightning.data.pictures import picture_values
 from bclightning.data.reader import SIZE
 from bclightning.data.roles import take_roles
 from bclightning.data.tables import Labels, read_labels
-from bclightning.errors import DataWarning, InputError, listing
+from bclightning.errors import DataWarning, InputError, listing, warn_of_unused
 from bclightning.rows import MAX_CLASSES
 from bclightning.seeding import seeded
 
@@ -75,6 +75,7 @@ def load_dataset(
         raise InputError(f"data._target_ gives a {name}. Give a Dataset with __len__ and __getitem__.")
     if not len(dataset):
         raise InputError(f"The {name} has no items. Check its arguments under data.")
+    warn_of_unused(context.read.given_keys, f"The {name} reads its own data")
     reader = wanted_reader(context, "images", size, frames, stride, clips)
     is_video = frames is not None
     found = _survey(context, dataset, is_video, {"target": target, "group": group, "split": split})

@@ -11,7 +11,7 @@ from bclightning.data.tables.cells import fold
 from bclightning.data.tables.columns import column_list
 from bclightning.data.tables.origin import Origin
 from bclightning.data.tables.packing import PACKED_SUFFIXES
-from bclightning.errors import InputError
+from bclightning.errors import InputError, warn_of_unused
 
 
 def load_table(
@@ -46,6 +46,7 @@ def load_digits(context: Context, minority: int | None) -> Loaded:
     """1,797 handwritten digits (Alpaydin and Kaynak, UCI): `minority` against the rest, or all ten."""
     from sklearn import datasets
 
+    warn_of_unused(context.read.given_keys, "The digits come with scikit-learn")
     frame, digits = datasets.load_digits(return_X_y=True, as_frame=True)
     if minority not in (None, *range(10)):
         raise InputError(f"data.minority is {minority!r}. Set it to a digit, 0 to 9.")

@@ -9,4 +9,4 @@ frames: null # the frames in a clip; null: the first frame alone, in grey
 stride: 1 # a clip takes every stride-th frame
 clips: 4 # the most clips of one video whose scores are averaged
 phantom: null # still or beating; null: beating if frames is set
-phantom_videos: 1000 # how many videos the phantom has
+phantom_videos: 1000 # how many videos the phantom has; null: 1000 still or 600 beating ones

@@ -11,7 +11,7 @@ data:
   frames: ${if_phantom:8,32} # the frames of a clip
   stride: ${if_phantom:3,2} # the step from one frame of a clip to the next
   clips: ${if_phantom:2,4} # the most clips of one video whose scores are averaged
-  phantom_videos: 600 # drawn if there is no data.root
+  phantom_videos: null # 600 are drawn if there is no data.root
 encoder:
   name: ${if_phantom:timm/resnet18.a1_in1k,torchvision/r2plus1d_18} # the second is pretrained on Kinetics-400
   size: ${if_phantom:64,112} # the side of a frame

@@ -122,3 +122,11 @@ def test_mlflow_serves_the_chosen_model_on_raw_columns(patients, workdir):
         with pytest.raises(urllib.error.HTTPError, match="400"):
             ask(patients.drop(columns="age"))
     pd.testing.assert_frame_equal(served, predict(f"run/models/{chosen}").drop(columns="patient_id"), atol=1e-6)
+
+
+def test_options_for_files_are_named_as_unused_on_a_table(patients, capsys):
+    shutil.copy(STORED / "patients.csv", "patients.csv")
+    plain = predict(STORED / "models/bc")
+    assert "has no effect" not in capsys.readouterr().err
+    pd.testing.assert_frame_equal(predict(STORED / "models/bc", "image_column=scan", "skip_bad_files=true"), plain)
+    assert "'image_column', 'skip_bad_files' has no effect" in capsys.readouterr().err

@@ -3,6 +3,7 @@
 import gzip
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from bclightning.data.images import load_images
 from bclightning.data.loaded import Context
 from bclightning.data.mnist import load_mnist
 from bclightning.data.phantom import draw_phantom, write_video
+from bclightning.data.tables import ReadOptions
 from bclightning.errors import DataWarning, InputError
 from bclightning.jobs.cache import remember_in
 from bclightning.models.resnet import ResNet18
@@ -213,8 +215,9 @@ def test_a_model_of_restricted_videos_holds_no_frames(context, workdir):
 
 def test_settings_for_a_table_are_named_as_unused_for_a_folder(scans, context, recwarn):
     plain = load_images(context, "scans", target="class", size=8)
-    assert not [one for one in recwarn if "no use for" in str(one.message)]
-    with pytest.warns(DataWarning, match=r"no use for 'data\.target', 'data\.image_column'"):
+    assert not [one for one in recwarn if "has no effect" in str(one.message)]
+    context = replace(context, read=ReadOptions(header=False))
+    with pytest.warns(DataWarning, match=r"'data\.target', 'data\.image_column', 'read\.header' has no effect"):
         warned = load_images(context, "scans", target="diagnosis", image_column="file", size=8)
     np.testing.assert_array_equal(warned.labels, plain.labels)
     with pytest.raises(InputError, match=r"data\.group"):
@@ -260,3 +263,13 @@ def test_mnist_files_give_one_rare_digit_or_a_long_tail(context, workdir):
     assert loaded.labels.tolist() == (loaded.rows[:, 0, 0, 0] == 80).tolist()
     assert np.bincount(load_mnist(context, ".", range(3), None, tail=0.04).labels).tolist() == [100, 20, 4]
     assert train("run", "+experiment=mnist", "data.root=.", "methods=[bc]").loc["bc", "dataset"] == "mnist"
+
+
+def test_the_phantoms_size_is_named_as_unused_beside_a_root(echo, context, recwarn):
+    for name in ("echonet", "echonet_video"):
+        with initialize_config_dir(str(CONFIG_DIR), version_base=None):
+            default = compose("train", [f"+experiment={name}"]).data.phantom_videos
+        load_echonet(context, "echo", phantom_videos=default)
+    assert not [one for one in recwarn if "has no effect" in str(one.message)]
+    with pytest.warns(DataWarning, match=r"'data\.phantom_videos' has no effect"):
+        assert len(load_echonet(context, "echo", phantom_videos=40).labels) == len(echo)

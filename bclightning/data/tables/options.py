@@ -58,3 +58,8 @@ class ReadOptions:
             raise InputError(f"read.header={self.header!r} is neither true nor false. For a line, set read.header_row.")
         if self.member is not None:
             object.__setattr__(self, "member", str(self.member))
+
+    @property
+    def given_keys(self) -> list[str]:
+        """Those that are set, as the command line spells them."""
+        return [f"read.{name}" for name, value in vars(self).items() if value is not None]
