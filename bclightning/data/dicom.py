@@ -75,8 +75,8 @@ def _through_palette(stored: np.ndarray, dataset: Any) -> np.ndarray:
     from pydicom import pixels
 
     every = np.arange(2**dataset.BitsStored).astype(stored.dtype)
-    white = 255 if pixels.apply_color_lut(every, dataset).max() < 256 else 65535  # 16-bit entries often hold 8 bits
-    return pixels.apply_color_lut(stored, dataset)[..., :3] / white
+    bits = max(8, _bits_in_use(pixels.apply_color_lut(every, dataset)[..., :3], stated=16))
+    return pixels.apply_color_lut(stored, dataset)[..., :3] / (2**bits - 1)
 
 
 def _grey(stored: dict[int, np.ndarray], dataset: Any) -> Iterator[np.ndarray]:
@@ -135,11 +135,15 @@ def _look_up(item: Any, frame: _Measured, dataset: Any) -> _Measured:
     # Implicit VR does not say whether the first value is signed, and explicit VR often says it wrongly.
     if first >= 2**15 and overlap(first - 2**16) >= overlap(first):
         first -= 2**16
-    held = int(table.max()).bit_length()
-    if held > bits or 0 < held < bits - 1:
-        bits = held  # many tables state the 16 bits of their storage
+    bits = _bits_in_use(table, bits)
     positions = (np.rint(np.nan_to_num(frame.values.astype(np.float64))) - first).clip(0, len(table) - 1)
     return _Measured(table[positions.astype(np.intp)].astype(np.uint8 if bits == 8 else np.uint16), 0, 2**bits - 1)
+
+
+def _bits_in_use(table: np.ndarray, stated: int) -> int:
+    """Many lookup tables state the 16 bits of their storage, and hold 8 or 12."""
+    held = int(table.max()).bit_length()
+    return held if held > stated or 0 < held < stated - 1 else stated
 
 
 def _entries(data: Any, count: int, little_endian: bool) -> np.ndarray:
@@ -187,4 +191,5 @@ def _of_frame(dataset: Any, sequence: str, number: int) -> Any:
 
 
 def _first(value: Any) -> float | None:
-    return None if value is None or value == "" else float(np.ravel(value)[0])
+    """Some scanners write numbers with their country's decimal comma."""
+    return None if value is None or value == "" else float(str(np.ravel(value)[0]).replace(",", "."))

@@ -30,7 +30,7 @@ R = TypeVar("R")
 CLIPS = 4
 """The default of `data.clips`."""
 _READ_AHEAD = 64
-_READING = 3
+_READING = 4
 """Part of a cache key. Raise it when files are read differently."""
 
 

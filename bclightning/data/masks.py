@@ -1,8 +1,8 @@
 """Telling segmentation masks from the scans that they lie beside."""
 
 import re
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +11,9 @@ from bclightning.data.faults import BadFile
 from bclightning.data.pixels import decode
 
 _MASK_WORD = re.compile(
-    r"(mask|msk|seg|segm|segmask|segmentation|segmented|label|labelmap|lbl|lab|gt|groundtruth|ground|truth"
+    r"(\w*mask|msk|seg|segm|segmentation|segmented|label|labelmap|lbl|lab|gt|groundtruth|ground|truth"
     r"|ann|anno|annot|annotation|contour|manual|superpixel)s?"
 )
-_DOUBTFUL_WORD = re.compile(r"(roi|lesion|tumou?r|map|binary|bin|m)s?")
-"""A mask's name only if the file looks like one."""
 _IMAGE_WORD = re.compile(r"(image|img|im|scan|photo|picture|frame|video|original|orig|raw|input|sat|rgb)s?")
 
 
@@ -54,16 +52,26 @@ def names_images(name: str) -> bool:
 def _mask_files(root: Path, neighbours: Sequence[Path]) -> set[Path]:
     named = {file for file in neighbours if _has(_MASK_WORD, file.stem)}
     scans = [file for file in neighbours if file not in named]
-    doubtful = [file for file in scans if _has(_DOUBTFUL_WORD, file.stem)]
-    if not (named or doubtful):
+    # Any other word, such as `roi` or `matte`, may mark the twins of scans. These must also look like masks.
+    counts = Counter(word for file in scans for word in set(words_of(file.stem)) if _may_mark(word))
+    marks = [re.compile(word) for word, count in counts.items() if len(scans) / 20 <= count < len(scans)]
+    if not (named or marks):
         return set()
     cases = {_case(words_of(file.stem)) for file in scans}
-    masks = {file for file in named if not cases.isdisjoint(_cases_of(file, _MASK_WORD))}
-    twins = [file for file in doubtful if not cases.isdisjoint(_cases_of(file, _DOUBTFUL_WORD))]
-    for suspects in (named - masks, set(twins)):
+
+    def twins(files: Iterable[Path], mark: re.Pattern[str]) -> set[Path]:
+        return {file for file in files if _has(mark, file.stem) and not cases.isdisjoint(_cases_of(file, mark))}
+
+    masks = twins(named, _MASK_WORD)
+    for suspects in (named - masks, *(twins(scans, mark) for mark in marks)):
         if _differ_as_masks(root, sorted(suspects), [file for file in scans if file not in suspects]):
             masks |= suspects
     return masks
+
+
+def _may_mark(word: str) -> bool:
+    """Numbers do not, nor the letters of a hexadecimal name."""
+    return not re.fullmatch(r"\d+|[a-f]+", word) and not _IMAGE_WORD.fullmatch(word)
 
 
 def _cases_of(mask: Path, mark: re.Pattern[str]) -> list[tuple[str, ...]]:

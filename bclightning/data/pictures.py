@@ -5,6 +5,7 @@ so these go to imagecodecs and tifffile.
 """
 
 import io
+import re
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -34,8 +35,10 @@ def _other(file: BinaryIO, head: bytes) -> np.ndarray:
     with _open(file, head) as image:
         keyed_grey = image.mode in ("1", "L") and "transparency" in image.info
         if image.format == "PNG" and (head[24] == 16 or keyed_grey):
-            values = _png(file)
-        elif head.startswith(b"P6") and image.tile[0].codec_name == "ppm":
+            values = _by_codec(file, "png")
+        elif image.format == "JPEG2000" and image.mode in ("RGB", "RGBA"):
+            values = _by_codec(file, "jpeg2k")
+        elif image.format == "PPM" and image.mode == "RGB" and image.tile[0].codec_name != "raw":
             values = _ppm(file, image)
         else:
             values = picture_values(image)
@@ -43,13 +46,30 @@ def _other(file: BinaryIO, head: bytes) -> np.ndarray:
 
 
 def _open(file: BinaryIO, head: bytes) -> Any:
-    """Pillow gives up on a JPEG whose EXIF mistypes the resolution, so that is hidden from it while it opens one."""
+    """Pillow gives up on some files for their metadata, so it gets those again without."""
     try:
         return Image.open(file)
-    except Image.UnidentifiedImageError:
-        if not head.startswith(b"\xff\xd8"):
-            raise
-    file.seek(0)
+    except (Image.UnidentifiedImageError, ValueError):
+        file.seek(0)
+        if head.startswith(b"\x89PNG"):
+            return Image.open(io.BytesIO(_bare_png(file)))
+        if head.startswith(b"\xff\xd8"):
+            return _jpeg_with_hidden_exif(file)
+        raise
+
+
+def _bare_png(file: BinaryIO) -> bytes:
+    """Without texts and colour profiles, which may be damaged or too long for Pillow."""
+    kept = [file.read(8)]
+    while start := file.read(8):
+        rest = file.read(int.from_bytes(start[:4]) + 4)
+        if start[4:] in (b"IHDR", b"PLTE", b"tRNS", b"eXIf", b"IDAT", b"IEND"):
+            kept += [start, rest]
+    return b"".join(kept)
+
+
+def _jpeg_with_hidden_exif(file: BinaryIO) -> Any:
+    """The EXIF is put back once the file is open. Only opening reads its resolution, which may be mistyped."""
     image: Any = Image.open(io.BytesIO(file.read().replace(b"Exif\0\0", b"Else\0\0", 1)))
     for _, segment in image.applist:
         if segment.startswith(b"Else"):
@@ -67,22 +87,26 @@ def picture_values(image: Image.Image) -> np.ndarray:
     return np.asarray(image.convert("RGB"))
 
 
-def _png(file: BinaryIO) -> np.ndarray:
+def _by_codec(file: BinaryIO, codec: str) -> np.ndarray:
     import imagecodecs
 
     file.seek(0)
-    values = np.atleast_3d(imagecodecs.png_decode(file.read()))
+    values = np.atleast_3d(getattr(imagecodecs, f"{codec}_decode")(file.read()))
     return on_ground(values[..., :-1], values[..., -1]) if values.shape[2] in (2, 4) else values
 
 
 def _ppm(file: BinaryIO, image: Any) -> np.ndarray:
-    """Colour whose header states a white other than 255."""
+    """Colour that is written as text, or whose header states a white other than 255."""
     tile = image.tile[0]
     white = tile.args[-1]
     if white < 256:
         return picture_values(image)
     file.seek(tile.offset)
-    values = np.frombuffer(file.read(), ">u2", 3 * image.width * image.height).reshape(image.height, image.width, 3)
+    if tile.codec_name == "ppm_plain":
+        samples = np.array(re.sub(rb"#.*", b"", file.read()).split(), np.uint16)
+    else:
+        samples = np.frombuffer(file.read(), ">u2", 3 * image.width * image.height)
+    values = samples.reshape(image.height, image.width, 3)
     return np.rint(values.clip(max=white) * (65535 / white)).astype(np.uint16)
 
 
@@ -93,7 +117,9 @@ def _tiff(file: BinaryIO) -> np.ndarray:
             plain = set(tags.get(TiffImagePlugin.SAMPLEFORMAT, (1,))) == {1}
             one_band = tags.get(TiffImagePlugin.SAMPLESPERPIXEL, 1) == 1
             shallow = max(tags.get(TiffImagePlugin.BITSPERSAMPLE, (1,))) <= 8
-            if plain and shallow and (one_band or image.mode not in ("L", "LA")):
+            is_preview = tags.get(ExifTags.Base.NewSubfileType, 0) & 1
+            byte_palette = max(tags.get(TiffImagePlugin.COLORMAP, (256,))) < 256
+            if plain and shallow and (one_band or image.mode not in ("L", "LA")) and not (is_preview or byte_palette):
                 return picture_values(image)  # Pillow turns a TIFF itself
     except (Image.DecompressionBombError, MemoryError):
         raise
@@ -107,7 +133,8 @@ def _tiff_samples(file: BinaryIO) -> np.ndarray:
     import tifffile
 
     with tifffile.TiffFile(file, name="image") as tiff:
-        page = tiff.pages.first
+        pages = (one.aspage() for one in tiff.pages)
+        page = next((one for one in pages if not one.is_reduced), tiff.pages.first)
         if Image.MAX_IMAGE_PIXELS and page.size > 8 * Image.MAX_IMAGE_PIXELS:
             raise BadFile("too large")
         if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > tiff.filehandle.size:
@@ -139,7 +166,8 @@ def _tiff_colours(samples: np.ndarray, page: Any) -> np.ndarray:
         colours = np.rint((white - samples[..., :3]) * (1 - samples[..., 3:4] / white)).astype(samples.dtype)
         extra = samples[..., 4:]
     elif meaning == PHOTOMETRIC.PALETTE:
-        colours = page.colormap.T[samples[..., 0]]
+        palette = page.colormap.T * (257 if page.colormap.max() < 256 else 1)  # some programs write 8 bits of 16
+        colours = palette[samples[..., 0]]
     elif meaning == PHOTOMETRIC.MINISWHITE:
         colours = white - colours if colours.dtype.kind == "u" else -colours.astype(np.float64)
     elif meaning != PHOTOMETRIC.MINISBLACK:

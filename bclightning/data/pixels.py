@@ -35,8 +35,8 @@ def as_pixels(values: np.ndarray, size: int, brightness: Brightness) -> Tensor:
 def decode(source: Path | bytes, kind: str) -> np.ndarray:
     """An image or a first frame, as (1 or 3, height, width) values.
 
-    Those of type uint8 and float32 (DICOM) run from 0 to 255. Those of type uint16 and float64 (signed, 32-bit and
-    floating-point images) are as stored, and `Brightness` says which of them is white.
+    Those of type uint8 and float32 (DICOM and deep videos) run from 0 to 255. Those of type uint16 and float64 (signed,
+    32-bit and floating-point images) are as stored, and `Brightness` says which of them is white.
     """
     with _opened(source) as file:
         if kind == "videos" or _is_dicom(file):

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from bclightning.data.faults import BadFile
+from bclightning.data.transparency import on_ground
 
 _FORMATS = "asf,avi,flv,gif,h264,hevc,matroska,mov,mpeg,mpegts,mpegvideo,ogg"
 """FFmpeg's names. It also knows playlists, which would make it open other files and addresses."""
@@ -41,7 +42,10 @@ class VideoFrames:
         return sum(packet.is_shown for packet in self._packets)
 
     def read(self, numbers: Sequence[int]) -> Iterator[np.ndarray]:
-        """(1 or 3, height, width) uint8 values for each frame. `numbers` rise strictly."""
+        """(1 or 3, height, width) values from 0 to 255 for each of the frames `numbers`, which rise strictly.
+
+        They are uint8, or float32 if the file has more than 8 bits.
+        """
         done = 0
         if numbers[-1] > 0:
             for frame in self._by_time(numbers):
@@ -110,8 +114,18 @@ class VideoFrames:
             yield from [frame] * len(wanted)
 
     def _pixels(self, frame: Any) -> np.ndarray:
-        values = np.atleast_3d(self.converter.reformat(frame, format="gray" if self.grey else "rgb24").to_ndarray())
+        components = frame.format.components
+        if any(component.is_alpha for component in components):
+            values = self._converted(_opaque(frame), "gray", "rgb24")
+        elif components[0].bits > 8:
+            values = self._converted(frame, "gray16le", "rgb48le") / np.float32(257)
+        else:
+            values = self._converted(frame, "gray", "rgb24")
         return np.array(_upright(values, frame).transpose(2, 0, 1), order="C")
+
+    def _converted(self, frame: Any, grey: str, colour: str) -> np.ndarray:
+        """(height, width, channels), in one of these two pixel formats."""
+        return np.atleast_3d(self.converter.reformat(frame, format=grey if self.grey else colour).to_ndarray())
 
 
 class _Nameless:
@@ -163,6 +177,11 @@ def _decoded(stream: Any, needed: set[int] | None = None) -> Iterator[Any]:
         if at == last:
             break
     yield from codec.decode(None)
+
+
+def _opaque(frame: Any) -> Any:
+    values = frame.to_ndarray(format="rgba")
+    return frame.from_ndarray(np.ascontiguousarray(on_ground(values[..., :3], values[..., 3])), "rgb24")
 
 
 def _upright(values: np.ndarray, frame: Any) -> np.ndarray:

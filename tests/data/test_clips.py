@@ -185,3 +185,25 @@ def test_the_beating_phantom_shows_ef_in_its_motion_and_takes_groups(tmp_path):
     clips = torch.stack([loaded.reader.draw(file, random=False) for file in loaded.rows])
     cavity = (clips[:, :, 0, 30:70, 52:85] < 25).float().mean((2, 3))
     assert roc_auc_score(loaded.labels, cavity.amin(1) / cavity.amax(1)) > 0.9
+
+
+def lossless(values, codec, pixel_format):
+    with av.open(file := io.BytesIO(), "w", format="avi") as container:
+        stream = container.add_stream(codec, rate=25, width=8, height=8, pix_fmt=pixel_format)
+        container.mux([*stream.encode(av.VideoFrame.from_ndarray(values, pixel_format)), *stream.encode()])
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("ink", [0, 255])
+def test_ink_on_a_clear_ground_is_seen_against_the_opposite(ink):
+    stroke = np.tri(8, dtype=np.uint8)
+    file = lossless(np.dstack([np.full_like(stroke, ink)] * 3 + [255 * stroke]), "png", "rgba")
+    for frame in (decode(file, "videos")[0], clip_reader(1).draw(file)[0, 0]):
+        np.testing.assert_allclose(frame, np.where(stroke, ink, 255 - ink), atol=0.01)
+
+
+def test_frames_of_16_bits_keep_their_levels():
+    values = np.arange(0, 4096, 64, dtype=np.uint16).reshape(8, 8)
+    file = lossless(values, "ffv1", "gray16le")
+    for frame in (decode(file, "videos")[0], clip_reader(1).draw(file)[0, 0]):
+        np.testing.assert_allclose(frame, values / 257, atol=0.05)

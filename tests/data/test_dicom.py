@@ -172,3 +172,27 @@ def test_a_missing_library_is_named_and_is_no_fault_of_the_file(tmp_path, monkey
     monkeypatch.setitem(sys.modules, "pydicom", None)
     with pytest.raises(InputError, match=r'^[^\n]*pip install "pydicom>=3"$'):
         decode(file, "images")
+
+
+@pytest.mark.parametrize("bits", [8, 12, 16])
+def test_a_palette_fills_the_range_whatever_bits_it_uses(tmp_path, bits):
+    stored = np.arange(256, dtype=np.uint8).reshape(16, 16)
+    palette = item()
+    for colour in ("Red", "Green", "Blue"):
+        palette.add_new(f"{colour}PaletteColorLookupTableDescriptor", "US", [256, 0, 16])
+        palette.add_new(
+            f"{colour}PaletteColorLookupTableData", "OW", np.linspace(0, 2**bits - 1, 256, dtype="<u2").tobytes()
+        )
+    dataset = pydicom.dcmread(write_dicom(tmp_path / "scan", stored, "PALETTE COLOR"))
+    dataset.update(palette)
+    dataset.save_as(tmp_path / "scan")
+    np.testing.assert_allclose(decode(tmp_path / "scan", "images")[0], stored, atol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:Invalid value for VR DS")
+def test_numbers_may_have_a_decimal_comma(tmp_path):
+    file = write_dicom(
+        tmp_path / "scan", STORED, RescaleSlope="1.25", WindowCenter=["600.5", "7"], WindowWidth=[900, 5]
+    )
+    commas = file.read_bytes().replace(b"1.25", b"1,25").replace(b"600.5", b"600,5")
+    np.testing.assert_array_equal(decode(commas, "images"), decode(file, "images"))

@@ -87,6 +87,8 @@ def test_outer_folders_of_unknown_meaning_are_doubted(tmp_path):
         ("{}/img_7.png", "{}/mask_7.png"),
         ("{}/7.png", "{}/7-lungMask.png"),
         ("{}/7.png", "{}/7_lesion.png"),
+        ("{}/scan_7.jpg", "{}/scan_7_matte.png"),
+        ("{}/7.png", "{}/lungmasks/7.png"),
         ("{}/21_training.tif", "{}/21_manual1.gif"),
         ("{}/images/7.png", "{}/lung masks/7.png"),
         ("{}/7.png", "{}/GT/7.png"),

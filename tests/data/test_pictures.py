@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, PngImagePlugin
 
 from bclightning.data.images import load_images
 from bclightning.data.loaded import Context
@@ -206,3 +206,30 @@ def test_no_mistyped_exif_tag_keeps_a_photo_from_being_turned(kind):
             except (AssertionError, BadFile):
                 wrong.append((tag, tag_type))
     assert not wrong
+
+
+def test_deep_colour_keeps_its_levels_as_text_and_in_jpeg_2000():
+    text = b"P3 6 8 65535\n" + " ".join(map(str, DEEP.ravel())).encode()
+    for file in (text, *(imagecodecs.jpeg2k_encode(DEEP, level=0, bitspersample=bits) for bits in (12, 16))):
+        np.testing.assert_array_equal(decode(bytes(file), "images"), DEEP.transpose(2, 0, 1))
+
+
+def test_a_tiff_palette_of_8_bits_is_not_black():
+    file = tiff(RAMP, "palette", colormap=np.tile(np.arange(256, dtype=np.uint16), (3, 1)))
+    np.testing.assert_allclose(read_pixels(file, "images", 8)[0], RAMP)
+
+
+def test_a_tiffs_preview_is_passed_over():
+    with tifffile.TiffWriter(file := io.BytesIO()) as writer:
+        writer.write(RAMP[::2, ::2], photometric="minisblack", subfiletype=1)
+        writer.write(RAMP)
+    np.testing.assert_array_equal(decode(file.getvalue(), "images")[0], RAMP)
+
+
+@pytest.mark.parametrize("values", [RAMP, DEEP[..., 0]], ids=["8 bits", "16 bits"])
+def test_a_pngs_long_or_damaged_text_does_not_matter(values):
+    texts = PngImagePlugin.PngInfo()
+    texts.add_text("history", "x" * 2 * PngImagePlugin.MAX_TEXT_CHUNK, zip=True)
+    long = saved(values, pnginfo=texts)
+    for file in (long, long.replace(b"history", b"History")):
+        np.testing.assert_array_equal(decode(file, "images")[0], values)
