@@ -11,8 +11,9 @@ from scipy import sparse
 from torch import Tensor
 
 from bclightning.data.loaded import Loaded
-from bclightning.data.tables import read_labels
-from bclightning.data.tables.columns import as_weights
+from bclightning.data.tables import has_column, read_labels
+from bclightning.data.tables.cells import fold
+from bclightning.data.tables.columns import as_weights, column_list
 from bclightning.data.tables.limits import check_shape
 from bclightning.data.tables.times import as_times
 from bclightning.errors import InputError
@@ -23,7 +24,10 @@ def load_arrays(X: Any, y: Any, name: str, kinds: Mapping[str, Sequence[str]], *
     frame = as_frame(X)
     given = {role: _column(values, role, len(frame)) for role, values in roles.items() if values is not None}
     target = _column(y, "y", len(frame))
-    labels = read_labels(target)
+    named = column_list(kinds.get("categorical", ()))
+    # As for a file, naming the target among the categories keeps labels such as A and a apart.
+    categorical = [name for name in named if fold(name) != fold(target.name) or has_column(frame, name)]
+    labels = read_labels(target, exact=len(categorical) < len(named))
     # A file's cells are tidied into labels; here the user's own values come back.
     own = target.iloc[np.unique(labels.codes, return_index=True)[1]].tolist()
     return Loaded(
@@ -34,7 +38,7 @@ def load_arrays(X: Any, y: Any, name: str, kinds: Mapping[str, Sequence[str]], *
         own if all(isinstance(value, str | int | float) for value in own) else labels.names,
         split=given["split"].to_numpy() if "split" in given else None,
         groups=given["group"].to_numpy() if "group" in given else None,
-        column_kinds=dict(kinds),
+        column_kinds={**kinds, "categorical": categorical},
         times=as_times(given["time"]) if "time" in given else None,
         weights=as_weights(given["weight"]) if "weight" in given else None,
     )

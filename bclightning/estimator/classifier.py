@@ -59,7 +59,7 @@ class BiasCorrectedClassifier(ClassifierMixin, TableEstimator):
     Attributes:
         coef_, intercept_: The model for balanced classes, in the units of X. For `auto`, its linear part.
         coef_names_: A name for each column of `coef_`.
-        encoder_: The `TableEncoder` of a DataFrame that holds more than numbers, or None.
+        encoder_: The `TableEncoder` of durations or of a DataFrame that holds more than numbers, or None.
         threshold_: `predict` gives the positive class where its balanced probability exceeds this. None with no
             decision.
         threshold_note_: How the threshold was chosen, in a sentence.

@@ -68,7 +68,9 @@ class TableEstimator(BaseEstimator):
 
 
 def fit_encoder(X: Any, stacklevel: int) -> TableEncoder | None:
-    """None unless X is a DataFrame that holds more than numbers. One of numbers with gaps loses no filled column."""
+    """For durations, and a DataFrame of more than numbers. One of numbers with gaps loses no filled column."""
+    if _is_duration_matrix(X):
+        X = pd.DataFrame(X)
     if not isinstance(X, pd.DataFrame) or X.empty:
         return None
     kinds = X.dtypes.tolist()
@@ -96,7 +98,7 @@ def fit_encoder(X: Any, stacklevel: int) -> TableEncoder | None:
 def encode(encoder: TableEncoder, X: Any) -> np.ndarray:
     """The encoder's matrix, with numbers back in their own units, so that coefficients are in those too."""
     if not isinstance(X, pd.DataFrame):
-        cells = np.asarray(X, dtype=object)
+        cells = X if _is_duration_matrix(X) else np.asarray(X, dtype=object)
         if cells.ndim != 2 or cells.shape[1] != len(encoder.kinds):
             raise InputError(
                 f"X has shape {cells.shape}, but the model was fitted on a DataFrame with the {len(encoder.kinds):,} "
@@ -120,6 +122,11 @@ def dense(rows: Any) -> np.ndarray:
     return rows.toarray()
 
 
+def _is_duration_matrix(X: Any) -> bool:
+    """scikit-learn would read it as ticks, whose length depends on the array's resolution."""
+    return isinstance(X, np.ndarray) and X.dtype.kind == "m" and X.ndim == 2
+
+
 def _spells_numbers(column: pd.Series) -> bool:
     if not (is_object_dtype(column.dtype) or is_string_dtype(column.dtype)):
         return False
@@ -132,9 +139,10 @@ def _spells_numbers(column: pd.Series) -> bool:
     return True
 
 
-def prepared(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with text for names, seconds for durations and no sparse columns."""
-    frame = _dense_frame(frame).set_axis([str(name) for name in frame.columns], axis=1)
+def prepared(X: pd.DataFrame | np.ndarray) -> pd.DataFrame:
+    """As a frame with text for names, seconds for durations and no sparse columns."""
+    frame = _dense_frame(X if isinstance(X, pd.DataFrame) else pd.DataFrame(X))
+    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
     for position, kind in enumerate(frame.dtypes):
         if kind.kind == "m":
             frame.isetitem(position, frame.iloc[:, position].dt.total_seconds())

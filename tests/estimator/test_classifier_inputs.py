@@ -266,3 +266,13 @@ def test_a_column_of_vectors_is_left_out_under_its_right_name(cell, width):
         model = BiasCorrectedClassifier(**QUICK).fit(frame.assign(embedding=cells), Y)
     expected = BiasCorrectedClassifier(**QUICK).fit(frame, Y).predict_proba(frame)
     np.testing.assert_allclose(model.predict_proba(frame.assign(embedding=cells)), expected, atol=1e-5)
+
+
+def test_an_array_of_durations_means_the_same_at_any_resolution():
+    seconds = np.rint(1000 * X).astype(int)
+    expected = BiasCorrectedClassifier(**QUICK).fit(seconds, Y).predict_proba(seconds)
+    model = BiasCorrectedClassifier(**QUICK).fit(seconds.astype("m8[s]").astype("m8[ns]"), Y)
+    for unit in ("s", "ns"):
+        np.testing.assert_allclose(
+            model.predict_proba(seconds.astype("m8[s]").astype(f"m8[{unit}]")), expected, atol=1e-3
+        )

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_datetime64_any_dtype
+from scipy import sparse
 
 from bclightning.data.tables import cells
 from bclightning.data.tables.columns import as_setting
@@ -76,6 +77,8 @@ def _holds_long_vectors(series: pd.Series) -> bool:
 
 
 def _is_long_vector(cell: object) -> bool:
+    if sparse.issparse(cell):
+        return True
     return not isinstance(cell, str | bytes) and np.iterable(cell) and isinstance(cell, Sized) and len(cell) > 10
 
 

@@ -45,7 +45,7 @@ def read_labels(series: pd.Series, *, exact: bool = False, most: int = MAX_CLASS
     if (missing := np.isin(codes, [-1, *infinite])).any():
         raise InputError(
             f"{target} has no label in {missing.sum():,} of {len(codes):,} rows: {name_cells(series, missing)}. "
-            "Fill them in or remove those rows."
+            "Fill them in or remove those rows. NA, null and ? count as empty, so a class needs another name."
         )
     if len(names) < 2:
         found = f"only one class, {listing(names)}, in its {len(codes):,} rows" if names else "no rows"

@@ -25,7 +25,7 @@ _THREE_FIELDS = (
 )
 """A date that does not begin with a whole year, so that the order of its fields must be found from the column."""
 _REWRITES = [
-    (r"^(\d{4})[年/._](\d\d?)[月/._](\d\d?)日?", r"\1-\2-\3"),
+    (r"^(\d{4})[年/._:](\d\d?)[月/._:](\d\d?)日?", r"\1-\2-\3"),
     (r"^(\d\d?)[-/.](\d{4})$", r"\2-\1"),
     (r"(?i)^(\d{4})[- ]?q([1-4])$", r"\1Q\2"),
     (r"(?i)^q([1-4])[- /]?(\d{4})$", r"\2Q\1"),
@@ -37,15 +37,17 @@ _ORDERS = {
     "year": ("first", "middle", "last"),
 }
 """By what a date begins with: the fields that hold its year, month and day."""
+_FEW_YEARS = 10
+"""Two digits that keep within this span may be years, even where they could be days."""
 _REMEDY = "Write its dates with the whole year first, like 2024-01-31."
 
 
 def as_times(series: pd.Series) -> np.ndarray:
     """A number for each row that grows with time: the column's own numbers, or its dates as seconds since 1970."""
-    if series.dtype.kind == "M":
-        moments = series if series.dt.tz is None else series.dt.tz_convert(None)
-        ticks = moments.to_numpy(f"M8[{moments.dt.unit}]", na_value=np.datetime64("NaT"))
-        times = (ticks - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    if isinstance(series.dtype, pd.PeriodDtype):
+        times = _since_1970(series.dt.start_time)
+    elif series.dtype.kind == "M":
+        times = _since_1970(series)
     else:
         times = as_numbers(series, booleans=False).values
         if np.isfinite(times).sum() <= series.count() / 2:
@@ -62,29 +64,40 @@ def as_times(series: pd.Series) -> np.ndarray:
     return times
 
 
+def _since_1970(moments: pd.Series) -> np.ndarray:
+    """In seconds, at any resolution and in any zone."""
+    ticks = np.asarray(pd.to_datetime(moments, utc=True).dt.tz_convert(None))
+    return (ticks - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+
+
 def _numbers_in_order(values: np.ndarray, name: object) -> np.ndarray:
     """Distinct, rising numbers as they are, unless all are dates like 03.2024 or 31012024, which sort otherwise."""
-    if len(values) < 2 or values[0] < 1 or values[-1] >= 1e8:
+    if len(values) < 2 or values[0] < 1 or values[-1] >= 1e14:
         return values
     if cells.fractions(values).any():
         return _decimals_in_order(values, name)
     numbers = values.astype(np.int64)
+    clock_digits = max(0, len(str(numbers[-1])) - 7) // 2 * 2  # of hours, minutes and seconds after a whole date
+    numbers, clock = np.divmod(numbers, 10**clock_digits)
     if _are_years(numbers // 10**4) and _within(numbers // 100 % 100, 12):
         return values
-    if _are_years(numbers // 100) and _within(numbers % 100, 53):
+    if _are_years(numbers % 10**4) and _within(numbers // 10**6, 31) and _within(numbers // 10**4 % 100, 31):
+        days = _dates(pa.array([f"{n // 10**6}/{n // 10**4 % 100}/{n % 10**4}" for n in numbers]), name)
+        return days + 86_400 * clock / 10**clock_digits
+    if clock_digits or (_are_years(numbers // 100) and _within(numbers % 100, 53)):
         return values
     if _are_years(numbers % 10**4) and _within(numbers // 10**4, 53):  # 032024
         return (numbers % 10**4 * 100 + numbers // 10**4).astype(float)
     unpadded = np.where(numbers < 10**5, numbers // 10 * 100 + numbers % 10, numbers)  # 20249 and 202410
     if numbers[-1] >= 10**5 and _are_years(unpadded // 100) and _within(unpadded % 100, 53):
         return unpadded.astype(float)
-    if _are_years(numbers % 10**4) and _within(numbers // 10**6, 31) and _within(numbers // 10**4 % 100, 31):
-        return _dates(pa.array([f"{n // 10**6}/{n // 10**4 % 100}/{n % 10**4}" for n in numbers]), name)
+    if len(values) >= 5 and _may_be_short_dates(*np.divmod(numbers, 100)):
+        _doubt_numbers(name, f"{numbers[-1]:04}")
     first = numbers // 10**4
     middle = numbers // 100 % 100
     last = numbers % 100
     day_or_month_first = _within(first, 31) and _within(middle, 31) and _within(np.minimum(first, middle), 12)
-    year_first = _within(middle, 12) and _within(last, 31) and np.ptp(last) > np.ptp(first)
+    year_first = _within(middle, 12) and _within(last, 31) and np.ptp(last) > max(int(np.ptp(first)), _FEW_YEARS)
     if day_or_month_first and not year_first and len(values) >= 5 and (first[0] < first[-1] or np.ptp(last)):
         _doubt_numbers(name, f"{numbers[-1]:06}")
     return values
@@ -106,10 +119,15 @@ def _decimals_in_order(values: np.ndarray, name: object) -> np.ndarray:
             f"The time column {name!r} has years and months or weeks like 2024.9 and 2024.11, and as a number 2024.1 "
             f"is 2024.10. {_REMEDY}"
         )
-    years_in_a_row = two.min() > 0 and np.ptp(two) < min(len(set(two)) + 1, 30)
-    if _within(whole, 31) and np.ptp(whole) and np.ptp(two) and (two.max() <= 12 or years_in_a_row):
+    if _may_be_short_dates(whole, two):
         _doubt_numbers(name, f"{values[-1]:05.2f}")
     return values
+
+
+def _may_be_short_dates(first: np.ndarray, last: np.ndarray) -> bool:
+    """Whether two fields of two digits could be a day and its month, or a month and its year."""
+    years_in_a_row = last.min() > 0 and np.ptp(last) < min(len(set(last)) + 1, 30)
+    return bool(_within(first, 31) and np.ptp(first) and np.ptp(last) and (last.max() <= 12 or years_in_a_row))
 
 
 def _are_years(values: np.ndarray) -> bool:
@@ -208,12 +226,11 @@ def _whole_years(years: pd.Series) -> pd.Series:
 
 def _seconds(written: pd.Series) -> np.ndarray:
     """NaN for what is no date. A time with no zone counts as UTC."""
-    moments = pd.to_datetime(written, format="ISO8601", errors="coerce", utc=True)
-    seconds = np.array((moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds())
+    seconds = _since_1970(pd.to_datetime(written, format="ISO8601", errors="coerce", utc=True))
     # The lenient parser would take the 13 of 2024-13-01 for a day, and is slow to fail on a date without a time.
     hopeless = cells.matches(pa.array(written, pa.string()), r"^\d{4}[-/. ]?(1[3-9]|[2-9]\d)|^\d{4}-\d\d-\d\d$")
     if (rest := np.isnan(seconds) & written.notna().to_numpy() & ~hopeless).any():
         with warnings.catch_warnings(action="ignore"):
             moments = pd.to_datetime(written[rest], format="mixed", errors="coerce", utc=True)
-        seconds[rest] = (moments - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+        seconds[rest] = _since_1970(moments.where(moments.dt.year > 1))  # that year stands in for a missing one
     return seconds

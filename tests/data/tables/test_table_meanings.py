@@ -10,7 +10,7 @@ import torch
 from scipy import sparse
 
 from bclightning.data.loaded import Context
-from bclightning.data.memory import as_frame
+from bclightning.data.memory import as_frame, load_arrays
 from bclightning.data.tables import TableEncoder, iter_like, read_table
 from bclightning.data.tables.times import as_times
 from bclightning.data.tabular import load_table
@@ -19,6 +19,7 @@ from bclightning.errors import DataWarning, InputError
 pytestmark = pytest.mark.filterwarnings("error::bclightning.errors.DataWarning")
 
 DAYS = pd.date_range("2021-01-03 09:30", periods=120, freq="9D")
+HOURS = pd.date_range("2021-12-28", periods=60, freq="7h")
 MONTHS = pd.date_range("2021-01-01", periods=36, freq="MS")
 SECONDS = np.random.default_rng(0).integers(600, 200_000, 40)
 PRICES = np.random.default_rng(0).gamma(2, 50, 40).round(2)
@@ -45,6 +46,7 @@ def scored(encoder, file):
         *((DAYS, form) for form in ("%y-%m-%d", "%y/%m/%d", "%y.%m.%d", "%y-%b-%d", "%y%m%d", "%Y%m%d", "%V.%G")),
         *((DAYS, form) for form in ("%d-%m-%y", "%d.%m.%y", "%d %m %Y", "%d%m%Y", "%m%d%Y", "%d-%b-%y", "%d%b%y")),
         *((DAYS, form) for form in ("%a %d/%m/%Y", "%H:%M %d/%m/%Y", "%d/%m/%YT%H:%M", "%m-%d-%y", "%b %d, %y")),
+        *((HOURS, form) for form in ("%d%m%Y%H", "%d%m%Y%H%M", "%m%d%Y%H%M%S", "%Y%m%d%H%M", "%Y:%m:%d %H:%M:%S")),
         (pd.date_range("1962-01-05", periods=60, freq="100D"), "%d/%m/%y"),
         (pd.date_range("1995-01-05", periods=60, freq="100D"), "%y-%m-%d"),
     ],
@@ -70,7 +72,11 @@ def test_dates_that_fit_two_orders_are_refused(tmp_path, form, said):
 
 @pytest.mark.parametrize(
     ("moments", "form"),
-    [(MONTHS, "%m.%y"), (DAYS[:40], "%d.%m"), (DAYS, "%d%m%y"), (DAYS, "%m%d%y"), (MONTHS, "%y.%m.%d")],
+    [
+        *((MONTHS, form) for form in ("%m.%y", "%m%y", "%d%m%y", "%y.%m.%d")),
+        *((DAYS[:40], form) for form in ("%d.%m", "%d%m")),
+        *((DAYS, form) for form in ("%d%m%y", "%m%d%y")),
+    ],
 )
 def test_what_may_be_misordered_is_doubted(tmp_path, moments, form):
     with pytest.warns(DataWarning, match="whole year first"):
@@ -84,11 +90,22 @@ def test_what_may_be_misordered_is_doubted(tmp_path, moments, form):
         np.arange(2020, 2024, 0.25),
         np.arange(2020, 2024, 0.01),
         np.arange(10_000, 12_000),
+        np.arange(100, 400),
+        np.arange(1_701_000_000, 1_702_000_000, 999),
         PRICES,
     ],
 )
 def test_plain_numbers_stay_as_they_are(numbers):
     np.testing.assert_array_equal(as_times(pd.Series(numbers)), numbers)
+
+
+def test_weeks_arrow_dates_and_far_years_are_times_and_a_missing_year_is_refused():
+    days = (DAYS.normalize() - pd.Timestamp(0)).total_seconds()
+    np.testing.assert_array_equal(as_times(pd.Series(DAYS.date, dtype="date32[pyarrow]")), days)
+    np.testing.assert_array_equal(as_times(pd.Series(DAYS.to_period("W"))), days - 86_400 * DAYS.day_of_week)
+    assert as_times(pd.Series(["1970-01-02", "9999-12-31"])).tolist() == [86_400, 253_402_214_400]
+    with pytest.raises(InputError, match="needs a date in every row"):
+        as_times(pd.Series(HOURS.strftime("%b %d %H:%M:%S")))
 
 
 @pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
@@ -158,7 +175,8 @@ def test_lists_are_called_so_in_memory_and_in_files(tmp_path, width):
     frame.to_csv(tmp_path / "t.csv", index=False)
     arrow = pd.read_parquet(tmp_path / "t.parquet", dtype_backend="pyarrow")
     tensors = frame.assign(arrays=pd.Series([torch.tensor(row) for row in vectors]))
-    for rows in (frame, arrow, tensors, read_table(tmp_path / "t.parquet"), read_table(tmp_path / "t.csv")):
+    matrices = frame.assign(arrays=[sparse.csr_matrix(row) for row in vectors])
+    for rows in (frame, arrow, tensors, matrices, read_table(tmp_path / "t.parquet"), read_table(tmp_path / "t.csv")):
         assert list(fitted(rows).kinds.values()) == ["number", "vectors", "vectors", "category"]
 
 
@@ -172,3 +190,9 @@ def test_sparse_rows_are_measured_before_they_are_made_dense(monkeypatch):
     for rows in forms:
         with pytest.raises(InputError, match="limit is 899"):
             as_frame(rows)
+
+
+def test_labels_in_memory_differ_by_case_on_request():
+    loaded = load_arrays(PRICES, np.resize(["A", "a", "B"], 40), "prices", {"categorical": ["y"]})
+    assert sorted(loaded.classes) == ["A", "B", "a"]
+    assert not loaded.column_kinds["categorical"]
