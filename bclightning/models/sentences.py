@@ -77,7 +77,10 @@ class TextEncoder(HubBackbone):
         return super().describe(folder) | {"prompt": self.prompt, "token_cap": self.token_cap}
 
     def build(self) -> nn.Module:
-        return _Sentences(self.snapshot, self.prompt, self.token_cap, self.pretrained)
+        network = _Sentences(self.snapshot, self.prompt, self.token_cap, self.pretrained).eval()
+        with torch.no_grad():  # a model that gives no vector for each token shows here, and is reported in one line
+            network(["a b"])
+        return network
 
 
 def by_length(texts: Sequence[str]) -> tuple[list[str], Tensor]:
@@ -143,7 +146,8 @@ class _Sentences(nn.Module):
             message = f"{self.name} reads the first {self.most_tokens} tokens of a text, and some texts reach that."
             warnings.warn(f"{message} Their ends are ignored.", DataWarning, stacklevel=2)
         mask = tokens["attention_mask"].to(device)
-        hidden = self.model(input_ids=tokens["input_ids"].to(device), attention_mask=mask).last_hidden_state
+        output = self.model(input_ids=tokens["input_ids"].to(device), attention_mask=mask, return_dict=True)
+        hidden = output.last_hidden_state
         pooled = mask[..., None].float()
         if self.prompt and not self.pools_prompt:
             prompt = self._tokens([self.prompt])["input_ids"][0].tolist()

@@ -104,4 +104,7 @@ def load_transformer(snapshot: Snapshot, pretrained: bool, part_of: Callable[[An
 
 def encoder_of(model: Any) -> Any:
     """Of a model that also has a decoder, the encoder. A checkpoint of T5's encoder alone does not say that it is."""
-    return model.get_encoder() if hasattr(model, "encoder") and hasattr(model, "decoder") else model
+    if not (hasattr(model, "encoder") and hasattr(model, "decoder")):
+        return model
+    encoder = model.get_encoder()
+    return encoder if hasattr(encoder, "main_input_name") else model  # Funnel's is only a stack of layers

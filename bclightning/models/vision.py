@@ -106,7 +106,7 @@ class _Transformer(nn.Module):
         self.prefix = tokens + getattr(config, "num_register_tokens", 0)
 
     def forward(self, images: Tensor) -> Tensor:
-        output = self.model(pixel_values=images, **self.options)
+        output = self.model(pixel_values=images, return_dict=True, **self.options)
         hidden = output.last_hidden_state
         pooled = output.get("pooler_output")
         if hidden.ndim == 4:

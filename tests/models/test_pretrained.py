@@ -250,3 +250,26 @@ def test_the_default_sentence_encoder_knows_meaning_and_is_pinned_to_a_commit():
     close(rows.norm(dim=1), torch.ones(3))
     assert rows[0] @ rows[1] > rows[0] @ rows[2] + 0.2
     assert len(bytes.fromhex(encoder.snapshot.revision)) == 20
+
+
+def test_a_model_that_was_saved_to_return_tuples_gives_the_same_features(tmp_path):
+    for write, kind, inputs in ((bert, TextEncoder, TEXTS), (vit, ImageEncoder, pixels(32))):
+        folder = tmp_path / kind.__name__
+        write(folder)
+        expected = kind.named(str(folder)).features(inputs)
+        edit(folder / "config.json", return_dict=False)
+        close(kind.named(str(folder)).features(inputs), expected)
+
+
+def test_funnel_is_read_whole_and_a_model_without_vectors_of_tokens_takes_one_line(tmp_path):
+    from transformers import DPRConfig, DPRQuestionEncoder, FunnelConfig, FunnelModel
+
+    _, tokenizer = bert(tmp_path)
+    sizes = {"block_sizes": [1, 1], "d_model": 16, "n_head": 2, "d_head": 8, "d_inner": 16}
+    model = FunnelModel(FunnelConfig(vocab_size=len(tokenizer), **sizes)).eval()
+    model.save_pretrained(tmp_path)
+    expected = model(tokenizer("a b c", return_tensors="pt")["input_ids"]).last_hidden_state.mean(1)
+    close(TextEncoder.named(str(tmp_path)).features(["a b c"]), expected / expected.norm())
+    DPRQuestionEncoder(DPRConfig(vocab_size=len(tokenizer), **SMALL)).save_pretrained(tmp_path)
+    with pytest.raises(InputError, match="cannot be used"):
+        TextEncoder.named(str(tmp_path)).features(["a b c"])
