@@ -68,6 +68,11 @@ class SavedModel:
     def scores(self, balanced: Tensor, prevalence: Prior = "train") -> pd.DataFrame:
         """The same, from `balanced_logits`."""
         even = self.probabilities(balanced, "balanced")
+        if broken := int(np.isnan(even).any(1).sum()):  # they would be called common
+            raise InputError(
+                f"The model gives no finite score for {broken:,} of {len(even):,} rows. Check them for wild values. "
+                "If they have none, the model is damaged: copy its folder again."
+            )
         real = self.probabilities(balanced, prevalence)
         chosen = self.decide(balanced, prevalence).numpy()
         shown = np.arange(len(chosen)), chosen if self.threshold is None else 1
@@ -140,7 +145,9 @@ def load_model(folder: str | Path, trust: Collection[str] = ()) -> SavedModel:
             )
         if stored["format_version"] >= 3:
             check_files(folder, stored["checksums"])
-        check_finite(folder, {name: torch.tensor(stored[name]) for name in ("prevalence", "class_weights")})
+        numbers = {name: stored[name] for name in ("prevalence", "class_weights")}
+        numbers["threshold"] = stored["threshold"] or 0
+        check_finite(folder, {name: torch.tensor(values) for name, values in numbers.items()})
         described = stored["head"]
         head = OwnHead.empty(described) if "layers" in described else empty_head(described, len(stored["classes"]))
         head.load_state_dict(read_tensors(folder, _HEAD_FILE))

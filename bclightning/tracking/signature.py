@@ -63,9 +63,11 @@ def _as_text(parse: Callable[..., Any]) -> Callable[..., Any]:
         if schema is None or not all(isinstance(kind, AnyType) for kind in schema.input_types()):
             return parse(csv_input, schema)
         try:
-            return pd.read_csv(csv_input, dtype=str, keep_default_na=False)
+            # Told of the header, pandas would rename its duplicates, and shift rows that have a cell too many.
+            lines = pd.read_csv(csv_input, header=None, dtype=str, keep_default_na=False)
         except ValueError as error:
             raise MlflowException.invalid_parameter_value(f"The request is no CSV table: {error}") from None
+        return lines[1:].set_axis(list(lines.iloc[0]), axis=1).reset_index(drop=True)
 
     return parse_as_text
 

@@ -1,6 +1,7 @@
 """A model's folder: its checksums, what is shared between folders, and what is never run."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 
@@ -134,3 +135,17 @@ def test_a_fine_tuned_model_of_version_3_predicts_alike(name):
     inputs = scored if name == "texts" else [folder / path for path in scored["path"]]
     found = model.predict(model.preprocessing.features(inputs))
     np.testing.assert_allclose(found["score_balanced"], scored["score_balanced"], atol=1e-4)
+
+
+@pytest.mark.parametrize("key", ["threshold", "mean"])
+def test_a_description_that_is_not_finite_never_calls_all_rows_common(tmp_path, key):
+    shutil.copytree(FIXTURES / "job-v1/models/bc", tmp_path / "model")
+    file = tmp_path / "model/model.json"
+    file.write_text(re.sub(rf'"{key}": [^,]+', f'"{key}": NaN', file.read_text()))
+
+    def predict():
+        model = load_model(tmp_path / "model")
+        return model.predict(model.preprocessing.features(pd.read_csv(FIXTURES / "job-v1/patients.csv")))
+
+    with pytest.raises(InputError, match="damaged"):
+        predict()

@@ -99,3 +99,12 @@ def test_an_mlflow_with_other_inner_functions_gives_the_same_scores_or_an_error(
         pd.testing.assert_frame_equal(ask(served, body), expected)
     with pytest.raises(MlflowException, match="lacks 1 of the 3 columns"):
         ask(served, {"dataframe_records": [{"PAIN": "Mild", "age": 30, "smokes": True}]})
+
+
+@pytest.mark.parametrize(
+    ("body", "said"),
+    [("pain,smokes,age\nMild,1,30,\n", "Expected 3 fields"), ("pain,smokes,age,age\nMild,1,30,41\n", "duplicate")],
+)
+def test_a_csv_whose_cells_cannot_be_told_apart_is_refused(models, body, said):
+    with pytest.raises(MlflowException, match=said):
+        ask(models[1], body)
