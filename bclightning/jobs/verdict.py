@@ -266,7 +266,9 @@ def _remarks(evidence: Evidence, chosen: str, ranked: list[str], found: list[Fin
 def _claim(finding: Finding) -> str:
     """A finding as a sentence without figures or a full stop."""
     claim = _CLAIMS[finding.question][finding.answer]
-    return claim.format(method=finding.method, baseline=finding.baseline, rival=TABLE[finding.baseline].title)
+    correction = "The correction on logits" if TABLE[finding.method].on_logits else "The correction"
+    rival = TABLE[finding.baseline].title
+    return claim.format(method=finding.method, baseline=finding.baseline, rival=rival, correction=correction)
 
 
 _CLAIMS = {
@@ -281,9 +283,9 @@ _CLAIMS = {
         "unclear": "Synthetic rows make no clear difference",
     },
     "correction": {
-        "helps": "The correction helps: {method} beats {baseline}",
-        "hurts": "The correction does harm: {baseline} beats {method}",
-        "unclear": "The correction does not clearly help here: {method} is level with {baseline}",
+        "helps": "{correction} helps: {method} beats {baseline}",
+        "hurts": "{correction} does harm: {baseline} beats {method}",
+        "unclear": "{correction} does not clearly help here: {method} is level with {baseline}",
     },
 }
 

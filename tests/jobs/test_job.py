@@ -191,10 +191,10 @@ def test_the_same_seed_gives_the_same_results():
     assert not np.allclose(first, other, atol=1e-3)
 
 
-@pytest.mark.parametrize(("lr", "warned"), [(0.003, True), (1e-6, False)])
-def test_a_head_that_stops_while_it_still_improves_is_named(lr, warned):
+@pytest.mark.parametrize(("lr", "epochs", "warned"), [(0.003, 2, True), (1e-6, 2, True), (0.3, 30, False)])
+def test_a_head_that_stops_while_it_still_improves_is_named(lr, epochs, warned):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        job(*blobs(shift=2), trainer={"max_epochs": 2}, optimizer={"lr": lr})
+        job(*blobs(shift=2), trainer={"max_epochs": epochs}, optimizer={"lr": lr})
     assert any("Still improving at the last epoch: weighted." in str(one.message) for one in caught) == warned
 
 

@@ -28,6 +28,8 @@ from bclightning.scoring.priors import shift_logits
 from bclightning.settings.job import JobSettings
 from bclightning.settings.targets import instantiate, is_target
 
+_LEAST_SPREAD = 0.01
+
 
 def loss_arguments(method: str, settings: JobSettings) -> dict[str, Any]:
     """The module's arguments that only some methods take: the guards, or the user's own loss."""
@@ -104,8 +106,13 @@ def warn_if_cut_short(fitted: Iterable[FittedMethod]) -> None:
 
 
 def _cut_short(one: FittedMethod) -> bool:
-    """Whether the last epoch validated best, and the last tenth of the epochs still gained enough to matter."""
+    """Whether the last epoch validated best, and the last tenth of the epochs still gained enough to matter.
+
+    Any gain counts while the model gives all rows nearly the same scores, since it has then hardly begun to learn.
+    """
     losses = [epoch[SCORE] for epoch in one.history if SCORE in epoch]
     if len(losses) < 2 or one.best_epoch != one.history[-1]["epoch"]:
         return False
-    return min(losses[: -math.ceil(len(losses) / 10)]) - losses[-1] > LEAST_GAIN
+    gain = min(losses[: -math.ceil(len(losses) / 10)]) - losses[-1]
+    spread = float(one.held_out.values.softmax(1).std(0).max())
+    return gain > (0 if spread < _LEAST_SPREAD else LEAST_GAIN)
