@@ -15,7 +15,10 @@ from PIL import Image
 
 
 def write_ham(source: Path, output: Path) -> None:
-    """The source's test lesions stay the test part, and a fifth of the other lesions of each class validate."""
+    """The source's test lesions stay the test part, and a fifth of the other lesions of each class validate.
+
+    For a quicker study, thinned.csv keeps only every fourth lesion of the largest class outside the test part.
+    """
     table = pd.read_csv(source / "ham10000.csv")
     paths = "images/" + table["image_id"] + ".png"
     (output / "images").mkdir(parents=True, exist_ok=True)
@@ -28,10 +31,16 @@ def write_ham(source: Path, output: Path) -> None:
     manifest.insert(0, "path", paths)
     manifest["split"] = np.select([table["test"], validating], ["test", "val"], "train")
     manifest.to_csv(output / "manifest.csv", index=False)
+    plentiful = (manifest["diagnosis"] == "nv") & ~table["test"]
+    every_fourth = manifest["lesion"].factorize(sort=True)[0] % 4 == 0
+    manifest[~plentiful | every_fourth].to_csv(output / "thinned.csv", index=False)
 
 
 def write_lung(source: Path, output: Path) -> None:
-    """Each clip at its own length, without the padding of the array."""
+    """Each clip at its own length, without the padding of the array.
+
+    The manifest leaves out viral pneumonia, whose four patients are too few for an interval.
+    """
     data = dict(np.load(source / "lung.npz"))
     paths = [f"videos/{number:03}.mp4" for number in range(len(data["y"]))]
     (output / "videos").mkdir(parents=True, exist_ok=True)
@@ -43,7 +52,8 @@ def write_lung(source: Path, output: Path) -> None:
                 container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, format="gray")))
             container.mux(stream.encode())
     columns = {"label": data["class_names"][data["y"]], "patient": data["patient"], "source": data["source"]}
-    pd.DataFrame({"path": paths} | columns).to_csv(output / "manifest.csv", index=False)
+    manifest = pd.DataFrame({"path": paths} | columns)
+    manifest[manifest["label"] != "Viral pneumonia"].to_csv(output / "manifest.csv", index=False)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ def best_row(result):
     return result.table.set_index("method").loc[result.best.method]
 
 
+@pytest.mark.slow
 def test_it_gives_the_commands_numbers_names_unused_columns_and_writes_nothing(patients, workdir):
     frame = pd.read_csv("patients.csv")
     with pytest.warns(DataWarning, match=r"left out: 'patient_id' \(identifier\)\. "):
@@ -57,6 +58,7 @@ def test_it_imports_neither_hydra_nor_mlflow_nor_lightning():
     assert not {"hydra", "omegaconf", "mlflow", "lightning"} & set(finished.stdout.split())
 
 
+@pytest.mark.slow
 def test_the_best_model_is_the_one_that_was_scored_and_saved(workdir):
     frame = pd.DataFrame(X, columns=list("abcd"), index=np.arange(len(Y))[::-1]).assign(kind=np.resize(["x", "y"], 440))
     labels = np.where(Y, "fraud", "ok")
@@ -92,6 +94,7 @@ class Residual(nn.Linear):
         return super().forward(rows)[:, 0] + rows[:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "rows", "storable"),
     [

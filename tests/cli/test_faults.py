@@ -125,6 +125,7 @@ def test_a_full_gpu_is_told_from_a_fault_of_the_program():
     assert explain(RuntimeError("shapes cannot be multiplied")) is None
 
 
+@pytest.mark.slow
 def test_a_killed_rank_gets_a_remedy(patients, monkeypatch, capsys):
     start, rank = subprocess.Popen, "import os; os.kill(os.getpid(), 9) if os.environ['RANK'] == '1' else input()"
     monkeypatch.setattr(subprocess, "Popen", lambda _, **options: start([sys.executable, "-c", rank], **options))

@@ -43,6 +43,7 @@ def test_a_whole_job_on_a_device_gives_the_hosts_result(patients, monkeypatch, f
     np.testing.assert_allclose(found["test_balanced_bce"], expected["test_balanced_bce"], atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_job_names_its_device_and_a_gpu_that_torch_cannot_use(patients, monkeypatch, capsys):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
@@ -106,6 +107,7 @@ def test_a_sharding_strategy_is_refused_before_the_data_is_read(workdir, capsys,
     assert "use trainer=ddp" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_rank_without_peers_works_alone_in_its_own_folder(patients, workdir, monkeypatch, capsys):
     monkeypatch.setenv("RANK", "3")
     assert command("train", *SOLVED, "tracking=none") == 0

@@ -156,6 +156,7 @@ def test_a_sweep_whose_launcher_breaks_still_reports(patients, workdir, monkeypa
     assert set(pd.read_csv("sweep/summary.csv")["n"]) == {1}
 
 
+@pytest.mark.slow
 def test_a_stored_job_of_format_1_is_reported_and_uploaded(mlflow_store, workdir):
     shutil.copytree(ROOT / "tests/fixtures/job-v1", "job")
     assert command("report", "job") == command("upload", "job") == 0

@@ -179,6 +179,7 @@ def test_folders_and_tables_of_videos_stay_on_disk(tmp_path):
         load_images(Context(tmp_path), table, "y", frames=4)
 
 
+@pytest.mark.slow
 def test_the_beating_phantom_shows_ef_in_its_motion_and_takes_groups(tmp_path):
     loaded = load_echonet(Context(tmp_path, stream=True), None, phantom_videos=40, frames=12, stride=2, group="EDV")
     assert (loaded.name, len(set(loaded.groups))) == ("echonet-phantom", 40)

@@ -57,6 +57,7 @@ def scans(workdir):
         Image.fromarray(pixels if number % 2 else pixels[..., 0]).save(f"scans/{label}/{number}.png")
 
 
+@pytest.mark.slow
 def test_the_phantom_is_named_so_and_its_ventricle_follows_ef(context):
     loaded = load_echonet(context, None, phantom_videos=120)
     assert (loaded.name, loaded.rows.shape, loaded.labels.mean()) == ("echonet-phantom", (120, 1, 112, 112), 0.125)

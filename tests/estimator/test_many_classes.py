@@ -67,6 +67,7 @@ def test_a_size_that_the_user_set_is_drawn_in_full():
     assert Resized(augmentation([3000, 20, 20], synthetic_minority=2500), np.inf).synthetic_counts == {1: 2500, 2: 2500}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bc", pytest.param("auto", marks=pytest.mark.slow)])
 def test_twelve_classes_come_near_the_best_possible_loss(method):
     rows, labels, centres = table([1000, *[60] * 11])

@@ -174,6 +174,7 @@ def test_validation_rows_that_copy_training_rows_set_no_threshold_and_no_verdict
     assert leaky.fitted["syn"].model.threshold == pytest.approx(plain.fitted["syn"].model.threshold)
 
 
+@pytest.mark.slow
 def test_test_rows_change_no_model_and_no_verdict():
     X, y = blobs(200, 40)
     parts = thirds(len(y))

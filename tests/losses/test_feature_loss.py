@@ -60,6 +60,7 @@ def test_bc_paper_is_the_papers_loss_on_the_rows_that_the_head_saw():
     torch.testing.assert_close(tuple(out), tuple(expected))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("counts", "method", "generator"),
     [
@@ -107,6 +108,7 @@ def test_every_cheap_generator_trains_the_backbone_from_the_first_step(generator
     assert out.delta0 != 0
 
 
+@pytest.mark.slow
 def test_a_network_that_could_tell_synthetic_rows_from_real_ones_does_not_run_away():
     backbone, head = layers(plain=True)[0], nn.Sequential(nn.Linear(16, 64), nn.ReLU(), nn.Linear(64, 1))
     criterion = BiasCorrectedLoss([900, 100], rho=0.3)

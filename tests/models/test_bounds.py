@@ -13,6 +13,7 @@ X, Y = blobs()
 EDGE = X.max(0) + np.ptp(X, axis=0)
 
 
+@pytest.mark.slow
 def test_a_calibrated_estimator_is_linear_up_to_its_bounds_and_level_beyond():
     model = BiasCorrectedClassifier().fit(X, Y)
     rows = np.array([EDGE - 1, EDGE, EDGE + 1e5])
@@ -26,6 +27,7 @@ def test_an_uncalibrated_estimator_is_linear_everywhere():
     np.testing.assert_allclose(model.decision_function([EDGE + 1e5]), (EDGE + 1e5) @ model.coef_[0] + model.intercept_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["weighted", "auto"])
 def test_a_wild_validation_row_does_not_flatten_the_model(method):
     rows, labels = blobs(seed=1)
@@ -50,6 +52,7 @@ def test_a_job_scores_and_saves_the_bounded_model(tmp_path):
         load_model(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_trained_head_takes_its_epoch_from_bounded_validation_rows():
     parts = np.resize(["train", "train", "val", "train", "test"], len(Y))
     row, train = np.flatnonzero((parts == "val") & (Y == 0))[0], X[parts == "train", 0]

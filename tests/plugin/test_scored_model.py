@@ -102,6 +102,7 @@ def test_resuming_repeats_dropout_transforms_and_callbacks(tmp_path, way, name):
             torch.testing.assert_close(other.state_dict(), own.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_saved_after_the_fit_predicts_with_the_best_and_resumes_from_the_last(tmp_path):
     (whole, data, _), (part, _, own), (resumed, _, _) = (build("encoder", lr=0.3) for _ in range(3))
     trainer(9).fit(whole, data)

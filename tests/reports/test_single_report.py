@@ -12,6 +12,7 @@ from bclightning.reports import plots
 from bclightning.reports.style import png
 
 
+@pytest.mark.slow
 def test_a_run_ends_with_the_model_to_use_and_a_command_that_works(patients, workdir, capsys):
     arguments = [*TABLE[:3], "methods=[weighted,syn,auto]", "decision.recall=0.9", "tracking=none"]
     assert command("train", *arguments, "hydra.run.dir='my run'", pictures=True) == 0

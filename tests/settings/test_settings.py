@@ -79,6 +79,7 @@ def test_a_column_name_that_looks_like_a_number_stays_a_name(patients, name):
     assert len(train("run", *TABLE[:2], f"data.target={name}", "data.drop=[2.50]", "methods=[raw]")) == 1
 
 
+@pytest.mark.slow
 def test_the_console_script_lists_and_runs_the_commands(workdir):
     assert "transfer" in python("-m", "bclightning").stdout
     assert "max_epochs: 7" in python("-m", "bclightning", "train", "--cfg", "job", "trainer.max_epochs=7").stdout

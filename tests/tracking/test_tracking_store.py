@@ -38,6 +38,7 @@ def sql(file, statement):
         return opened.execute(statement).fetchall()
 
 
+@pytest.mark.slow
 def test_a_store_that_was_left_half_made_is_made_whole(workdir):
     from mlflow.store.tracking.dbmodels.initial_models import Base
     from sqlalchemy import create_engine

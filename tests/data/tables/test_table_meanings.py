@@ -167,6 +167,7 @@ def test_a_sign_for_a_unit_and_mega_for_milli_are_noticed(tmp_path):
         fitted(amounts(tmp_path, "{} mW")).transform(amounts(tmp_path, "{} MW"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [2, 40])
 def test_lists_are_called_so_in_memory_and_in_files(tmp_path, width):
     vectors = np.random.default_rng(0).normal(size=(40, width))

@@ -34,6 +34,7 @@ def as_csv(rows, delimiter):
     return file.getvalue()
 
 
+@pytest.mark.slow
 @seeded
 @given(
     rows=st.lists(st.tuples(st.integers(-(10**9), 10**9), st.floats(-1e6, 1e6), WORDS), min_size=1, max_size=8),
@@ -48,6 +49,7 @@ def test_any_dialect_gives_back_the_values(path, rows, dialect, encoding, title)
     assert list(read_table(path).itertuples(index=False, name=None)) == rows
 
 
+@pytest.mark.slow
 @seeded
 @given(rows=COLUMNS, size=st.integers(1, 4))
 def test_chunks_change_neither_the_table_nor_its_encoding(path, rows, size):
@@ -78,6 +80,7 @@ def test_written_floats_are_read_back_exactly(path, values):
     assert read_table(path)["value"].tolist() == values
 
 
+@pytest.mark.slow
 @seeded
 @given(rows=st.lists(st.tuples(st.none() | st.floats(-1e90, 1e90), st.sampled_from(AWKWARD)), max_size=8))
 def test_encoded_rows_are_finite_with_valid_groups(rows):
